@@ -1,0 +1,49 @@
+"""DC programming in JAX, by the Boosted Scaled Subgradient Method."""
+
+from bssm_jax import plot, problems, theory
+from bssm_jax._autodiff import norm
+from bssm_jax._check import check
+from bssm_jax._minimize import minimize
+from bssm_jax._multistart import multistart
+from bssm_jax._optax import as_optax
+from bssm_jax._stepwise import Solver, State
+from bssm_jax.constraints.box import Box
+from bssm_jax.constraints.convex_set import ConvexSet
+from bssm_jax.constraints.polyhedron import Polyhedron
+from bssm_jax.constraints.simplex import Simplex
+from bssm_jax.methods import beta, boost, scaling
+from bssm_jax.methods.bssm import BSSM
+from bssm_jax.methods.dca import BDCA, DCA, PLM
+from bssm_jax.problems.base import Problem
+from bssm_jax.results import History, MultiResult, Result, Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BDCA",
+    "BSSM",
+    "DCA",
+    "PLM",
+    "Box",
+    "ConvexSet",
+    "History",
+    "MultiResult",
+    "Polyhedron",
+    "Problem",
+    "Result",
+    "Simplex",
+    "Solver",
+    "State",
+    "Status",
+    "as_optax",
+    "beta",
+    "boost",
+    "check",
+    "minimize",
+    "multistart",
+    "norm",
+    "plot",
+    "problems",
+    "scaling",
+    "theory",
+]

@@ -1,0 +1,116 @@
+"""Tracing of the user's functions, with a finite derivative for square roots at zero."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+from jax.typing import ArrayLike
+
+from bssm_jax._pytree import STATIC, Module, PyTree
+
+
+@jax.custom_jvp
+def sqrt(x: Array) -> Array:
+    """The square root, with every derivative taken as 0 at 0."""
+    return lax.sqrt(x)
+
+
+@sqrt.defjvp
+def _sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = sqrt(*primals)
+    zero = root == 0
+    return root, tangents[0] * jnp.where(zero, 0, 0.5 / jnp.where(zero, 1, root))
+
+
+def norm(x: ArrayLike, axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> Array:
+    """The Euclidean norm, whose gradient at zero is the subgradient 0 instead of NaN.
+
+    The solver treats `jnp.linalg.norm` and `jnp.sqrt` in g and h this way already. Use this
+    function where you differentiate them yourself, or inside a `jax.custom_jvp`.
+
+    >>> jax.grad(bssm.norm)(jnp.zeros(2)).tolist()
+    [0.0, 0.0]
+    """
+    x = jnp.asarray(x)
+    if jnp.iscomplexobj(x):
+        x = jnp.abs(x)
+    elif not jnp.issubdtype(x.dtype, jnp.floating):
+        x = x.astype(float)
+    return sqrt(jnp.sum(x * x, axis=axis, keepdims=keepdims))
+
+
+@jax.jit
+def _hypot(a: Array, b: Array) -> list[Array]:
+    """`lax.hypot`, where JAX has it: the length, and the cosine and sine of the angle."""
+    size = sqrt(a * a + b * b)
+    return [size, *(side / jnp.where(size == 0, 1, size) for side in (a, b))]
+
+
+def _is_hypot(eqn: core.JaxprEqn) -> bool:
+    named = eqn.params["call_jaxpr"].jaxpr.debug_info.func_name == "hypot"
+    return named and (len(eqn.invars), len(eqn.outvars)) == (2, 3)
+
+
+def _guard_root(eqn: core.JaxprEqn) -> core.JaxprEqn:
+    """Swap `sqrt`, `hypot` or `x ** p` with 0 < p < 1 for a version that is flat at zero."""
+    name = eqn.primitive.name
+    root: Callable[..., Any]
+    if name == "sqrt":
+        root = sqrt
+    elif name == "pow" and isinstance(eqn.invars[1], core.Literal) and 0 < eqn.invars[1].val < 1:
+        root = jax.jit(lambda x, p: jnp.where(x == 0, 0, jnp.where(x == 0, 1, x) ** p))
+    elif name == "custom_jvp_call" and _is_hypot(eqn):
+        root = _hypot
+    elif name.startswith("custom_"):  # it has a derivative rule of its own
+        return eqn
+    else:
+        return eqn.replace(params={k: _guard_roots(v) for k, v in eqn.params.items()})
+    (call,) = jax.make_jaxpr(root)(*(v.aval for v in eqn.invars)).eqns
+    return eqn.replace(primitive=call.primitive, params=call.params)
+
+
+def _guard_roots(value: Any) -> Any:
+    """Apply `_guard_root` throughout a jaxpr, its loops, branches and calls included."""
+    if isinstance(value, core.Jaxpr):
+        return value.replace(eqns=[_guard_root(eqn) for eqn in value.eqns])
+    if isinstance(value, core.ClosedJaxpr):
+        return value.replace(jaxpr=_guard_roots(value.jaxpr))
+    if type(value) is tuple:
+        return tuple(map(_guard_roots, value))
+    return value
+
+
+class Traced(Module):
+    """A function of one array, traced once. All that it closed over is a leaf of this pytree.
+
+    That is what lets the solver differentiate with respect to closed-over values.
+    """
+
+    consts: list[Array]
+    jaxpr: core.Jaxpr = dataclasses.field(metadata=STATIC)
+    treedef: Any = dataclasses.field(metadata=STATIC)
+
+    @classmethod
+    def of(cls, function: Callable[[Array], PyTree], size: int, dtype: Any) -> "Traced":
+        treedefs = []
+        spec = jax.ShapeDtypeStruct((size,), dtype)
+
+        def flat(x: Array) -> list[Array]:
+            leaves, treedef = jax.tree.flatten(function(x))
+            treedefs.append(treedef)
+            return leaves
+
+        # Values of φ decide the descent tests, so TF32 and bfloat16 products won't do,
+        # unless the user has asked for them.
+        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+            closed = jax.make_jaxpr(flat)(spec)
+        jaxpr = closed.jaxpr
+        jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        return cls(list(closed.consts), _guard_roots(jaxpr), treedefs[0])
+
+    def __call__(self, x: Array) -> Any:
+        return self.treedef.unflatten(jax.core.eval_jaxpr(self.jaxpr, [], *self.consts, x))

@@ -1,0 +1,264 @@
+"""The one loop that runs every method.
+
+A trip evaluates φ once. What it does with the value depends on the phase of the run, so the
+line search and the probes need no loops of their own, and g and h are compiled once.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bssm_jax import _stopping
+from bssm_jax._numerics import length, magnitude, ratio
+from bssm_jax._objective import Objective, Point
+from bssm_jax._pytree import STATIC, Module, select
+from bssm_jax._stopping import Drift, Probe, Scale
+from bssm_jax.constraints.base import Face, Region
+from bssm_jax.methods import search
+from bssm_jax.methods.base import Method, Move, Proposal, Setting
+from bssm_jax.results import History, Result, Status
+
+START, SEARCH, PROBE, PROPOSE, DONE = range(5)
+
+
+class Task(Module):
+    """All that defines a run, but for its start."""
+
+    objective: Objective
+    region: Region
+    method: Method
+    rtol: Array | None
+    atol: Array | None
+    max_steps: int = dataclasses.field(metadata=STATIC)
+    history: bool | str = dataclasses.field(metadata=STATIC)
+    unrolled: bool = dataclasses.field(metadata=STATIC)
+    solve: Callable[..., Result] = dataclasses.field(metadata=STATIC)  # (task, f, x) for DCA
+    report: Callable[["Run"], None] | None = dataclasses.field(default=None, metadata=STATIC)
+
+    @property
+    def setting(self) -> Setting:
+        return Setting(self.objective, self.region, partial(self.solve, self))
+
+
+class Run(NamedTuple):
+    """The state of a run."""
+
+    point: Point
+    move: Move
+    phase: Array
+    trial: Array
+    line: search.Line
+    method: Any
+    boost: Any
+    face: Face
+    drift: Drift
+    probe: Probe
+    scale: Scale
+    status: Array  # MAX_STEPS until the run finds a better reason to end
+    nit: Array
+    nfev: Array
+    history: History | None
+
+    @property
+    def running(self) -> Array:
+        return self.phase != DONE
+
+
+def init(task: Task, x0: Array) -> Run:
+    """The state before the first evaluation. An infeasible start is projected."""
+    finite = jnp.all(jnp.isfinite(x0))
+    x, face = task.region.project(x0, task.region.no_face(x0))
+    usable = finite & jnp.all(jnp.isfinite(x))
+    x = jnp.where(usable, x, x0)
+    nan, zeros, count = jnp.full((), jnp.nan, x.dtype), jnp.zeros_like(x), jnp.int32(0)
+    point = Point(x, nan, zeros + nan, nan, zeros + 1 if task.objective.curved else None)
+    history = None
+    if task.history:
+        column = jnp.full(task.max_steps + 1, nan)
+        iterates = jnp.full((column.size, x.size), nan) if task.history == "iterates" else None
+        history = History(column, column, column, column, iterates)
+    run = Run(
+        point=point,
+        move=Move(zeros, zeros),
+        phase=jnp.int32(START),
+        trial=x,
+        line=search.Line.along(Proposal(x, zeros, nan, face, nan), point),
+        method=task.method.init(task.setting, x),
+        boost=task.method.search()[0].init(x),
+        face=face,
+        drift=Drift.unused(x),
+        probe=Probe.unused(x),
+        scale=Scale(*[nan] * len(Scale._fields)),
+        status=jnp.int32(Status.MAX_STEPS),
+        nit=count,
+        nfev=count,
+        history=history,
+    )
+    return _end(_end(run, ~usable, Status.INFEASIBLE), ~finite, Status.NON_FINITE)
+
+
+def trip(task: Task, run: Run) -> Run:
+    """Aim at a point, evaluate it, and take in what it shows."""
+    aims = [lambda run: run, partial(_aim_probe, task), partial(_propose, task)]
+    run = lax.switch(run.phase - SEARCH, aims, run)
+    if task.unrolled:
+        trial = task.objective.evaluate_safely(run.trial, run.point.x)
+    else:
+        trial = task.objective.evaluate(run.trial)
+    reviews = [partial(review, task) for review in (begin, _review_search, _review_probe)]
+    run = lax.switch(run.phase, reviews, run._replace(nfev=run.nfev + 1), trial)
+    spent = (run.phase == PROPOSE) & (run.nit >= task.max_steps)
+    run = run._replace(phase=jnp.where(spent, DONE, run.phase))
+    if task.report is not None:
+        task.report(run)
+    return run
+
+
+def finish(task: Task, run: Run) -> Run:
+    return lax.while_loop(lambda run: run.running, partial(trip, task), run)
+
+
+def iterate(task: Task, run: Run) -> Run:
+    """Go on until x has been updated once more, or the run has ended."""
+    return lax.while_loop(lambda r: r.running & (r.nit == run.nit), partial(trip, task), run)
+
+
+def result(task: Task, run: Run) -> Result:
+    """The outcome, with x still flat."""
+    x, v, face, region = lax.stop_gradient((run.point.x, run.point.gradient, run.face, task.region))
+    if region.constrained:
+        v = x - region.project(x - v, face)[0]
+    return Result(run.point.x, run.point.fun, run.status, run.nit, run.nfev, magnitude(v), run.history)
+
+
+def begin(task: Task, run: Run, point: Point) -> Run:
+    """Take in the evaluation of the start."""
+    nan = jnp.full_like(point.fun, jnp.nan)
+    run = run._replace(
+        point=point,
+        phase=jnp.int32(PROPOSE),
+        line=run.line._replace(y=point),
+        scale=Scale.at_start(point),
+        history=_record(run.history, run.nit, True, point, nan, nan, nan),
+    )
+    return _end(run, ~point.finite, Status.NON_FINITE)
+
+
+def _propose(task: Task, run: Run) -> Run:
+    proposal, method = task.method.propose(task.setting, run.method, run.point, run.move, run.face)
+    failed = proposal.failure != 0
+    return run._replace(
+        phase=jnp.int32(SEARCH),
+        trial=jnp.where(failed, run.point.x, proposal.y),
+        line=search.Line.along(proposal, run.line.y),
+        method=method,
+        face=proposal.face,
+        status=jnp.where(failed, proposal.failure, run.status),
+        nfev=run.nfev + proposal.nfev,
+    )
+
+
+def _review_search(task: Task, run: Run, trial: Point) -> Run:
+    old, (_, backtrack) = run.point, task.method.search()
+    noise = run.scale.noise(task.region, old, trial)
+    finished, new, next_trial, line, boost = search.review(
+        task.method, task.region, run.line, run.boost, old, trial, noise, run.scale.tolerance()
+    )
+    failed = run.status != int(Status.MAX_STEPS)
+    overflowed = ~trial.finite & (run.line.boost == 0) & (not backtrack)
+    run = run._replace(trial=next_trial, line=line, boost=boost)
+    run, step = _move(run, finished & ~failed, new, line.beta, line.boost)
+
+    tolerance = run.scale.tolerance(task.rtol, task.atol)
+    small = step < tolerance
+    trusted = task.rtol is not None or task.atol is not None
+    if not trusted:
+        small &= _stopping.settled(old, run.move, step, tolerance)
+    drift = select(finished, run.drift.after(run.point, run.move, noise), run.drift)
+    stops = small | (step == 0) | (drift.lost & backtrack)
+    phase = jnp.where(finished, jnp.where(stops, PROBE, PROPOSE), SEARCH)
+    run = run._replace(phase=phase.astype(jnp.int32), drift=drift)
+    if trusted and not task.method.escapes():  # the paper's rule, with nothing added
+        run = _end(run, finished & small & ((step > 0) | (not backtrack)), Status.CONVERGED)
+    run = _end(run, finished & run.scale.unbounded(run.point), Status.UNBOUNDED)
+    run = _end(run, overflowed, Status.NON_FINITE)
+    return _end(run, failed, Status.UNBOUNDED)
+
+
+def _aim_probe(task: Task, run: Run) -> Run:
+    return run._replace(trial=run.probe.aim(task.region, run.face, run.point.x, run.scale))
+
+
+def _review_probe(task: Task, run: Run, trial: Point) -> Run:
+    point, probe = run.point, run.probe
+    noise = run.scale.noise(task.region, point, trial)
+    # Going on again is worth it only if the last time gained something. That bounds the probes.
+    hopeful = point.fun < probe.last_stop - noise
+    escapes = hopeful & _stopping.falls_away(point, trial, noise) & task.method.escapes()
+
+    retries = ~trial.finite & (probe.shrink > 1e-4)
+    change = ratio(magnitude(trial.gradient - point.gradient), length(trial.x - point.x))
+    curvature = lax.stop_gradient(jnp.maximum(probe.curvature, jnp.where(trial.finite, change, 0)))
+    over = (probe.side < 0) & ~retries & ~escapes
+    probe = probe._replace(shrink=jnp.ones_like(probe.shrink))
+    radius = probe.distance(run.scale) / 4
+    if task.rtol is not None or task.atol is not None:
+        radius = jnp.maximum(radius, 100 * run.scale.tolerance(task.rtol, task.atol))
+    remaining = _stopping.remaining(task.region, run.face, point, curvature, run.scale, radius)
+    critical = remaining <= radius
+    if task.method.search()[1]:
+        # The gradient itself may be noise. Then two searches in a row have gained nothing, and
+        # what there is to gain is less than the rounding of φ.
+        critical |= ~hopeful & (curvature > 0) & (curvature * remaining**2 <= 2 * point.noise)
+
+    resumes = escapes | (over & ~critical & hopeful)
+    probe = select(
+        retries,
+        run.probe._replace(shrink=run.probe.shrink / 30),
+        probe._replace(side=-probe.side, curvature=curvature),
+    )
+    nan = jnp.full_like(noise, jnp.nan)
+    run, _ = _move(run, escapes & (run.nit < task.max_steps), trial, nan, nan)
+    run = run._replace(
+        move=select(resumes, jax.tree.map(jnp.zeros_like, run.move), run.move),
+        drift=Drift.unused(point.x),
+        phase=jnp.where(resumes, PROPOSE, run.phase),
+        probe=select(resumes, Probe.unused(point.x)._replace(last_stop=point.fun), probe),
+    )
+    return _end(_end(run, over & ~resumes, Status.STALLED), over & critical, Status.CONVERGED)
+
+
+def _move(run: Run, go: Array, point: Point, beta: Array, boost: Array) -> tuple[Run, Array]:
+    """Step 5: make this point the iterate, if `go`. Also returns the length of the step."""
+    point = select(go, point, run.point)
+    move = Move(point.x - run.point.x, point.gradient - run.point.gradient)
+    step = length(move.s)
+    nit = run.nit + (step > 0).astype(jnp.int32)
+    history = _record(run.history, nit, step > 0, point, step, beta, boost)
+    scale = run.scale.at(point)
+    return run._replace(point=point, move=move, scale=scale, nit=nit, history=history), step
+
+
+def _record(history: History | None, row: Array, new: Any, point: Point, *step: Array) -> History | None:
+    if history is None:
+        return None
+    length, beta, boost = step
+    entry = History(point.fun, length, beta, boost, None if history.x is None else point.x)
+
+    def write(column: Array, value: Array) -> Array:
+        old = lax.dynamic_index_in_dim(column, row, keepdims=False)
+        return lax.dynamic_update_index_in_dim(column, jnp.where(new, value, old), row, 0)
+
+    return jax.tree.map(write, history, entry)
+
+
+def _end(run: Run, condition: Array, status: Status) -> Run:
+    return run._replace(
+        phase=jnp.where(condition, DONE, run.phase),
+        status=jnp.where(condition, int(status), run.status),
+    )

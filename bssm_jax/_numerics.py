@@ -1,0 +1,45 @@
+"""Small numerical helpers, each safe to differentiate where it is masked."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from bssm_jax._autodiff import sqrt
+
+
+def eps(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b` in full precision: a GPU or TPU would otherwise round the factors."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def length(v: Array) -> Array:
+    """‖v‖ for a vector in the units of x."""
+    return sqrt(dot(v, v))
+
+
+def magnitude(v: Array) -> Array:
+    """‖v‖ for a vector whose squares may overflow or underflow, such as a gradient."""
+    largest = lax.stop_gradient(jnp.max(jnp.abs(v)))
+    return largest * length(v / jnp.where(largest > 0, largest, 1))
+
+
+def ratio(top: ArrayLike, bottom: Array, otherwise: ArrayLike = 0.0) -> Array:
+    """`top / bottom` where `bottom` is positive, and `otherwise` elsewhere."""
+    positive = bottom > 0
+    return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
+
+
+def scatter_like(x: Array) -> Array:
+    """A fixed vector that looks random, with entries of size 0.5 to 1.5 and either sign.
+
+    An integer hash compiles far faster than `jax.random`, and needs no key.
+    """
+    bits = (lax.iota(jnp.uint32, x.size) + 1) * jnp.uint32(0x9E3779B1)
+    for shift in (15, 13):
+        bits = (bits ^ (bits >> shift)) * jnp.uint32(0x85EBCA6B)
+    uniform = (bits >> 8).astype(x.dtype) * 2.0**-23 - 1
+    return uniform + jnp.where(uniform < 0, -0.5, 0.5).astype(x.dtype)

@@ -1,0 +1,137 @@
+"""`as_optax`: the solver's loop as an optax transformation."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from bssm_jax import _inputs, _loop
+from bssm_jax._loop import Run, Task
+from bssm_jax._objective import Point
+from bssm_jax._pytree import Layout, PyTree, select
+from bssm_jax._solve import DEFAULT_METHOD, NO_LIMIT, Request
+from bssm_jax.methods.base import Method, Move
+
+
+class OptaxState(NamedTuple):
+    """`optax.value_and_grad_from_state` reads the first two, which saves an evaluation."""
+
+    value: Array
+    grad: PyTree
+    run: list[Array]  # flat, so that optax finds no field of the same name further down
+
+
+def as_optax(
+    method: Method = DEFAULT_METHOD, constraints: Any = None
+) -> optax.GradientTransformationExtraArgs:
+    """A `BSSM` as an optax optimiser. One update is one iteration, line search included.
+
+    Like that of `optax.lbfgs`, its `update` takes `value`, `grad` and `value_fn`, all of
+    φ = g − h, and passes on those further keyword arguments that `value_fn` names. The direction
+    comes from `grad`, so put this first in an `optax.chain`. The updates are zero once the run
+    has ended, until the parameters or the objective change.
+
+    >>> phi = lambda x: jnp.sum(x**4 - x**2 - x)
+    >>> optimiser, x = bssm.as_optax(), jnp.ones(1)
+    >>> state = optimiser.init(x)
+    >>> for _ in range(10):
+    ...     value, grad = jax.value_and_grad(phi)(x)
+    ...     updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=phi)
+    ...     x = optax.apply_updates(x, updates)
+    >>> print(x.round(4))
+    [0.8846]
+    """
+
+    def request(value_fn: Callable[..., Array], extra: dict[str, Any]) -> Request:
+        options = {"method": method, "constraints": constraints, "rtol": None, "atol": None}
+        return Request.checked(_call, None, (value_fn, extra), max_steps=NO_LIMIT, **options)
+
+    blank = request(_zero, {})
+    if method.needs_split():
+        raise ValueError(
+            f"`method={method!r}` needs g and h apart, and optax gives only their difference. "
+            "Use a BSSM whose scaling is not HessianOfH, or `bssm.Solver`."
+        )
+
+    def init(params: PyTree) -> OptaxState:
+        return _init(blank, _inputs.point("params", params))
+
+    def update(
+        updates: PyTree,
+        state: OptaxState,
+        params: PyTree = None,
+        *,
+        value: Array,
+        grad: PyTree,
+        value_fn: Callable[..., Array],
+        **extra: Any,
+    ) -> tuple[PyTree, OptaxState]:
+        if params is None:
+            raise ValueError("`params` is missing. Call `update(grad, state, params, ...)`.")
+        _inputs.function("value_fn", value_fn)
+        return _update(request(value_fn, _named_by(value_fn, extra)), state, params, value, grad)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def _call(x: PyTree, value_fn: Callable[..., Array], extra: dict[str, Any]) -> Array:
+    return value_fn(x, **extra)
+
+
+def _zero(x: PyTree) -> float:
+    return 0.0
+
+
+def _named_by(function: Callable[..., Array], extra: dict[str, Any]) -> dict[str, Any]:
+    """The keyword arguments that are meant for this function, and not for others in a chain."""
+    if not extra:
+        return extra
+    parameters = inspect.signature(function).parameters
+    if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        return extra
+    return {name: value for name, value in extra.items() if name in parameters}
+
+
+@jax.jit
+def _init(request: Request, params: PyTree) -> OptaxState:
+    layout = Layout.of(params)
+    x = layout.ravel(params)
+    run = _loop.init(request.task(layout), x)
+    return OptaxState(jnp.full((), jnp.inf, x.dtype), layout.unravel(0 * x), jax.tree.leaves(run))
+
+
+@jax.jit
+def _update(
+    request: Request, state: OptaxState, params: PyTree, value: Array, grad: PyTree
+) -> tuple[PyTree, OptaxState]:
+    layout = Layout.of(params)
+    x, value = layout.ravel(params), jnp.asarray(value, layout.dtype)
+    given = Point.of(x, value, layout.ravel(grad), jnp.abs(value))
+    task, given = lax.stop_gradient((request.task(layout), given))
+    fresh = _loop.init(task, given.x)
+    run = jax.tree.structure(fresh).unflatten(state.run)
+    run = _loop.iterate(task, _resume(task, run, fresh, given))
+
+    step = jnp.where(run.point.finite, run.point.x - x, 0)
+    if task.region.constrained:  # x + (y − x) can round to just outside a bound that y is on
+        outside = task.region.repair(x + step) - (x + step)
+        step = jnp.where(outside == 0, step, jnp.nextafter(step, jnp.sign(outside) * jnp.inf))
+    known = OptaxState(run.point.fun, layout.unravel(run.point.gradient), jax.tree.leaves(run))
+    return layout.unravel(step), known
+
+
+def _resume(task: Task, run: Run, fresh: Run, given: Point) -> Run:
+    """Carry on from the caller's point, which the rest of a chain may have moved."""
+    near = 4 * run.scale.tolerance()
+    same = jnp.all(jnp.abs(given.x - run.point.x) <= near + jnp.abs(run.move.s) * 1e-6)
+    same &= jnp.abs(given.fun - run.point.fun) <= 8 * jnp.fmax(run.point.noise, run.scale.first_noise)
+    move = Move(run.move.s + given.x - run.point.x, run.move.u + given.gradient - run.point.gradient)
+    moved = _loop.begin(task, fresh, given)._replace(method=run.method, boost=run.boost)
+    moved = moved._replace(move=select(run.point.finite, move, fresh.move))
+    # An infeasible point, or a NaN gradient at a kink, needs an evaluation of our own.
+    feasible = jnp.all(jnp.abs(fresh.trial - given.x) <= 4 * moved.scale.tolerance())
+    return select(same, run, select(given.finite & feasible, moved, fresh))

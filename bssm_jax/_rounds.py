@@ -1,0 +1,68 @@
+"""Rounds of a multi-start: perturb the best points, solve again, and keep what improves."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+
+from bssm_jax._objective import as_vector
+from bssm_jax._pytree import Layout, Packed, select
+from bssm_jax.results import Result
+
+
+def scores(runs: Result) -> Any:
+    """φ of the runs that converged, and infinity for the rest, unless none did."""
+    xp = np if isinstance(runs.fun, np.ndarray) else jnp
+    eligible = (runs.success | ~runs.success.any()) & xp.isfinite(runs.fun)
+    return xp.where(eligible, runs.fun, np.inf)
+
+
+@partial(jax.jit, static_argnums=0)
+def offspring(layout: Layout, perturb: Packed, key: Array, index: Array, starts: Array, runs: Result) -> Array:
+    """The starts of a round.
+
+    The worse half of the runs begin from the best point. The others begin from their own,
+    which keeps some variety.
+    """
+    count, order = len(starts), jnp.argsort(lax.stop_gradient(scores(runs)))
+    own = (jnp.argsort(order) < count // 2) & runs.success
+    x, starts = lax.stop_gradient((runs.x, starts))
+    parents = jnp.where(own[:, None], x, x[order[0]])
+    keys = random.split(random.fold_in(key, index), count)
+    function = perturb.unpack()
+    if function is not None:
+
+        def moved(key: Array, x: Array) -> Array:
+            return as_vector("perturb", function(key, layout.unravel(x)), layout)
+
+        return lax.stop_gradient(lax.map(lambda pair: moved(*pair), (keys, parents)))
+    spread = jnp.sqrt(jnp.nanmean(jnp.nanvar(jnp.where(jnp.isinf(starts), jnp.nan, starts), axis=0)))
+    others = jnp.where(runs.success[:, None], x, parents)
+    return jax.vmap(_general, (0, 0, None, None))(keys, parents, others, spread)
+
+
+def _general(key: Array, x: Array, others: Array, spread: Array) -> Array:
+    """Change one stretch of coordinates, in a way that assumes nothing about the problem.
+
+    The stretch gets noise of a random size, or is mirrored, or is taken from another run.
+    """
+    keys = random.split(key, 5)
+    ends = jnp.sort(random.uniform(keys[0], (2,), x.dtype, -0.25, 1.25).clip(0, 0.999)) * x.size
+    place = jnp.arange(x.size, dtype=x.dtype)
+    inside = (place >= jnp.floor(ends[0])) & (place <= ends[1])
+
+    size = jnp.where(spread > 0, spread, jnp.maximum(jnp.sqrt(jnp.mean(x**2)), 1))
+    size *= 10 ** random.uniform(keys[1], (), x.dtype, -1.5, 0.3)
+    noisy = x + size * random.normal(keys[2], x.shape, x.dtype)
+    moves = jnp.stack([noisy, 2 * jnp.mean(x) - x, random.choice(keys[3], others)])
+    moved = jnp.where(inside, random.choice(keys[4], moves), x)
+    return jnp.where(jnp.all(jnp.isclose(moved, x)), noisy, moved)
+
+
+@jax.jit
+def survivors(runs: Result, children: Result) -> Result:
+    """Each run, or its successor if that converged and is no worse."""
+    return select(children.success & ~(runs.success & (runs.fun < children.fun)), children, runs)

@@ -1,0 +1,1 @@
+"""The ways to run many starts. All give the same answers, up to rounding."""

@@ -1,0 +1,43 @@
+"""What a traced computation is made of, and how many copies of it fit in memory."""
+
+import math
+import os
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend import core
+
+
+class Footprint(NamedTuple):
+    operations: frozenset[str]
+    largest: int  # the entries of the largest array that it computes
+    bytes: int  # of all those arrays; XLA's fusion and reuse only lower this
+
+    @classmethod
+    def of(cls, jaxpr: Any) -> "Footprint":
+        operations, largest, total = set(), 0, 0
+        for eqn in _equations(jaxpr):
+            operations.add(eqn.primitive.name)
+            operands = eqn.invars if eqn.primitive.name == "dot_general" else []
+            arrays = [v.aval for v in (*eqn.outvars, *operands) if hasattr(v.aval, "dtype")]
+            largest = max([largest, *(math.prod(a.shape) for a in arrays)])
+            total += sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays[: len(eqn.outvars)])
+        return cls(frozenset(operations), largest, total)
+
+    def copies(self, device: jax.Device) -> int:
+        """How many runs fit in half of the device's memory."""
+        memory = (device.memory_stats() or {}).get("bytes_limit")
+        if memory is None and hasattr(os, "sysconf"):
+            memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        return max(1, (memory or 2**33) // (2 * self.bytes + 1))
+
+
+def _equations(value: Any) -> Iterator[core.JaxprEqn]:
+    if isinstance(value, (core.Jaxpr, core.ClosedJaxpr)):
+        for eqn in value.eqns:
+            yield eqn
+            yield from _equations(tuple(eqn.params.values()))
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from _equations(item)

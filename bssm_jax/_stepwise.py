@@ -1,0 +1,116 @@
+"""`Solver` and `State`: the loop, one update at a time."""
+
+import dataclasses
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from bssm_jax import _inputs, _loop, _solve
+from bssm_jax._objective import Function
+from bssm_jax._pytree import STATIC, Layout, Module, PyTree, Scalar, when
+from bssm_jax._solve import DEFAULT_METHOD, NO_LIMIT, Request
+from bssm_jax.methods.base import Method
+from bssm_jax.results import Result
+
+
+class State(Module):
+    """A run between two steps. It is a pytree of arrays, to be read through its properties."""
+
+    _run: _loop.Run
+    _layout: Layout = dataclasses.field(metadata=STATIC)
+
+    @property
+    def x(self) -> PyTree:
+        return self._layout.unravel(self._run.point.x)
+
+    @property
+    def fun(self) -> Array:
+        return self._run.point.fun
+
+    @property
+    def nit(self) -> Array:
+        return self._run.nit
+
+    @property
+    def done(self) -> Array:
+        """Whether the run has converged or failed. Further steps then change nothing."""
+        return ~self._run.running
+
+    def _summary(self) -> str:
+        return f"State(fun={self.fun}, nit={self.nit})"
+
+
+class Solver(Module):
+    """`minimize` for a loop of your own, with your own logging or stopping rule.
+
+    The arguments are those of `minimize`. Each method is compiled, and works under `jax.jit`
+    and `jax.vmap`.
+
+    >>> solver = bssm.Solver(lambda x: x**4, lambda x: x**2 + x)
+    >>> state = solver.init(1.0)
+    >>> while not state.done:
+    ...     state = solver.step(state)
+    >>> print(solver.result(state).x.round(4))
+    0.8846
+    """
+
+    _request: Request = dataclasses.field(init=False)
+
+    def __init__(
+        self,
+        g: Function,
+        h: Function | None,
+        args: tuple[Any, ...] = (),
+        *,
+        method: Method = DEFAULT_METHOD,
+        constraints: Any = None,
+        rtol: Scalar | None = None,
+        atol: Scalar | None = None,
+        phi: Function | None = None,
+        subgradient: Function | None = None,
+    ) -> None:
+        options = {"rtol": rtol, "atol": atol, "phi": phi, "subgradient": subgradient}
+        request = Request.checked(
+            g, h, args, method=method, constraints=constraints, max_steps=NO_LIMIT, **options
+        )
+        self._set(_request=request)
+
+    def init(self, x0: PyTree) -> State:
+        """The state at x0, projected and evaluated."""
+        return _init(self._request, _inputs.point("x0", x0))
+
+    def step(self, state: State) -> State:
+        """The state after one more update of x, or after the run has ended."""
+        _inputs.instance("state", state, State, "solver.init(x0)")
+        return _step(self._request, state)
+
+    def result(self, state: State) -> Result:
+        """The `Result` so far, with implicit derivatives. It is `MAX_STEPS` until `state.done`."""
+        _inputs.instance("state", state, State, "solver.init(x0)")
+        return _result(self._request, state)
+
+
+@jax.jit
+def _init(request: Request, x0: PyTree) -> State:
+    layout = Layout.of(x0)
+    task, x = _solve.freeze(request.task(layout), layout.ravel(x0))
+
+    def evaluate(run: _loop.Run) -> _loop.Run:
+        return _loop.begin(task, run._replace(nfev=run.nfev + 1), task.objective.evaluate(run.trial))
+
+    run = _loop.init(task, x)
+    return State(when(run.running, evaluate, run), layout)
+
+
+@jax.jit
+def _step(request: Request, state: State) -> State:
+    task, run = lax.stop_gradient((request.task(state._layout), state._run))
+    return state._replace(_run=_loop.iterate(task, run))
+
+
+@jax.jit
+def _result(request: Request, state: State) -> Result:
+    task, run = request.task(state._layout), state._run
+    result = _solve.attach(task, run.scale.first_norm[None], _loop.result(task, run))
+    return _solve.unflatten(state._layout, result)

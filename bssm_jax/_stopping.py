@@ -1,0 +1,158 @@
+"""The stopping rule: when a step is small, and whether the point is then really critical.
+
+Every default here is relative to a scale that the run has measured, so that none depends on
+the units of x or of φ.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bssm_jax._numerics import dot, eps, length, magnitude, ratio, scatter_like
+from bssm_jax._objective import Point
+from bssm_jax._pytree import Scalar
+from bssm_jax.constraints.base import Face, Region
+from bssm_jax.methods.base import Move
+
+
+class _Defaults(NamedTuple):
+    rtol: float  # of ‖x‖
+    floor: float  # of the largest ‖x‖ so far; what ends a run whose minimiser is 0
+    probe: float  # the distance of a probe, as a share of ‖x‖
+    far: float  # how many times the start's size counts as infinity
+
+
+def _defaults(x: Array) -> _Defaults:
+    single = x.dtype == jnp.float32
+    return _Defaults(5e-7, 1e-10, 1e-4, 1e14) if single else _Defaults(1e-10, 1e-15, 1e-7, 1e30)
+
+
+class Scale(NamedTuple):
+    """The sizes that a run has measured."""
+
+    first_fun: Array
+    first_noise: Array
+    first_norm: Array  # ‖x0‖, or 1 if that is 0
+    reach: Array  # the largest ‖x‖ so far
+    norm: Array  # ‖x‖
+    width: Array  # the distance over which φ changes by about its own size
+
+    @classmethod
+    def at_start(cls, point: Point) -> "Scale":
+        point = lax.stop_gradient(point)
+        norm = length(point.x)
+        size = jnp.where(norm > 0, norm, 1)
+        return cls(point.fun, point.noise, size, size, norm, size)
+
+    def at(self, point: Point) -> "Scale":
+        point = lax.stop_gradient(point)
+        norm = length(point.x)
+        reach = jnp.maximum(self.reach, norm)
+        # A parabola through the start gives the width. It sets the scale where x is near 0.
+        height = point.noise / (4 * eps(norm))
+        width = reach * jnp.sqrt(ratio(height, jnp.abs(self.first_fun - point.fun) + height))
+        return self._replace(reach=reach, norm=norm, width=width)
+
+    def _atol(self) -> Array:
+        return eps(self.norm) * self.width + _defaults(self.norm).floor * self.reach
+
+    def tolerance(self, rtol: Scalar | None = None, atol: Scalar | None = None) -> Array:
+        """atol + rtol·‖x‖. With the defaults, the finest step that is worth taking."""
+        rtol = _defaults(self.norm).rtol if rtol is None else rtol
+        return (self._atol() if atol is None else atol) + rtol * self.norm
+
+    def noise(self, region: Region, x: Point, trial: Point) -> Array:
+        """The difference between φ at two points that rounding alone could make."""
+        noise = x.noise
+        if region.constrained:  # x is off its face by rounding, and the multipliers weigh that
+            noise += 4 * eps(noise) * dot(jnp.abs(x.gradient), jnp.abs(x.x))
+        # Cancellation inside g or h is hidden from us. It is safe to allow for it on a step
+        # so short that φ cannot rise by more than rounding between its ends.
+        short = length(trial.x - x.x) < eps(noise) ** 0.5 * jnp.maximum(self.norm, self.width)
+        return lax.stop_gradient(jnp.where(short, 8 * jnp.maximum(noise, self.first_noise), noise))
+
+    def unbounded(self, point: Point) -> Array:
+        """Whether φ has fallen out of range, or x has run off until g − h has no digits left."""
+        largest = float(jnp.finfo(point.x.dtype).max)
+        far = jnp.minimum(_defaults(point.x).far * jnp.maximum(self.first_norm, 1), largest**0.45)
+        fall = self.first_fun - point.fun
+        lost = (point.noise > 0.1 * jnp.abs(fall)) & (self.norm > 1e3 * self.first_norm)
+        lost &= point.noise > 1e4 * self.first_noise
+        return lost | ((fall > 0) & ((self.norm > far) | (point.fun < -1e-6 * largest)))
+
+
+def settled(point: Point, move: Move, step: Array, tolerance: Array) -> Array:
+    """Whether the slopes at the ends of a step put the line's minimum within the tolerance."""
+    return step * -dot(point.gradient, move.s) <= tolerance * dot(move.u, move.s)
+
+
+class Drift(NamedTuple):
+    """Notices a run that wanders in the rounding errors of its gradient.
+
+    Near a minimiser φ is convex. So steps that find no curvature, while the values stand still,
+    are following noise.
+    """
+
+    level: Array  # φ after its last real fall
+    count: Array  # of such steps since
+
+    @classmethod
+    def unused(cls, x: Array) -> "Drift":
+        return cls(jnp.full((), jnp.inf, x.dtype), jnp.int32(0))
+
+    def after(self, point: Point, move: Move, noise: Array) -> "Drift":
+        fell = point.fun < self.level - noise
+        count = self.count + ((dot(move.s, move.u) <= 0) & (point.fun <= self.level + noise)).astype(jnp.int32)
+        return Drift(jnp.where(fell, point.fun, self.level), jnp.where(fell, 0, count))
+
+    @property
+    def lost(self) -> Array:
+        return self.count >= 6
+
+
+class Probe(NamedTuple):
+    """A look at both sides of a point where the steps have become small.
+
+    It finds two things: a kink of h or a saddle, from which φ falls away; and the curvature,
+    against which the gradient is judged.
+    """
+
+    side: Array  # +1, then −1
+    shrink: Array  # of the distance, after a probe fell outside the domain of φ
+    curvature: Array
+    last_stop: Array  # φ where the run last stopped and went on again
+
+    @classmethod
+    def unused(cls, x: Array) -> "Probe":
+        one = jnp.ones((), x.dtype)
+        return cls(one, one, 0 * one, jnp.inf * one)
+
+    def distance(self, scale: Scale) -> Array:
+        size = jnp.maximum(scale.norm, scale.width)
+        return self.shrink * (_defaults(size).probe * size + 100 * scale.tolerance())
+
+    def aim(self, region: Region, face: Face, x: Array, scale: Scale) -> Array:
+        offset = self.side * self.distance(scale) / x.size**0.5 * scatter_like(x)
+        return region.nudge(x, offset, face)
+
+
+def falls_away(point: Point, trial: Point, noise: Array) -> Array:
+    """Whether φ is concave between a point and its probe, and still falling at the probe."""
+    s = trial.x - point.x
+    concave = dot(trial.gradient - point.gradient, s) < 0
+    return trial.finite & concave & (dot(trial.gradient, s) < 0) & (trial.fun <= point.fun + noise)
+
+
+def remaining(
+    region: Region, face: Face, point: Point, curvature: Array, scale: Scale, radius: Array
+) -> Array:
+    """How far a projected gradient step of size 1/curvature goes.
+
+    A change of x by that much can account for all that is left of the gradient.
+    """
+    region, face, point = lax.stop_gradient((region, face, point))
+    longest = jnp.maximum(jnp.maximum(scale.norm, scale.width), 4 * radius)
+    step = point.gradient / jnp.maximum(curvature, magnitude(point.gradient) / longest)
+    step = jnp.where(point.gradient == 0, 0, step)
+    return length(region.projected_step(point.x, -step, face))

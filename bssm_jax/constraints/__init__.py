@@ -1,0 +1,1 @@
+"""Feasible sets: projections, faces and the room left for a boost."""

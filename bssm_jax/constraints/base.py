@@ -1,0 +1,111 @@
+"""What the solver needs from a feasible set."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bssm_jax._numerics import ratio
+from bssm_jax._pytree import Layout, Module, PyTree
+
+Face = Any
+"""A region's record of which constraints held the last projection. It warm-starts the next."""
+
+INWARD = 0.01
+"""The share of a probe that may leave the face, to see the kinks of h that lie on the boundary."""
+
+
+class Region(Module):
+    """A closed convex set of flat vectors. This base class is the whole space."""
+
+    constrained: ClassVar[bool] = False
+    weighted: ClassVar[bool] = True  # whether `project` takes weights
+    polyhedral: ClassVar[bool] = True  # whether the Jacobian of `project` is a projector
+
+    def no_face(self, x: Array) -> Face:
+        """The face to begin with, in which no inequality is active."""
+        return None
+
+    def project(self, z: Array, face: Face, weights: Array | None = None) -> tuple[Array, Face]:
+        """The point that minimises Σ weightsᵢ (yᵢ − zᵢ)², and its face. NaN if the set is empty."""
+        return z, face
+
+    def tangent(self, face: Face, v: Array) -> Array:
+        """The part of v that keeps to the face."""
+        return v
+
+    def repair(self, x: Array) -> Array:
+        """Remove the rounding errors of a point that is feasible in exact arithmetic."""
+        return x
+
+    def steady(self, x: Array, y: Array, face: Face) -> Array:
+        """The projection y, less any rounding error by which it differs from x across the face."""
+        return y
+
+    def advance(self, x: Array, v: Array, face: Face) -> Array:
+        """A feasible point that is x + v if that is feasible. v is tangent to the face."""
+        return self.project(x + v, face)[0]
+
+    def nudge(self, x: Array, v: Array, face: Face) -> Array:
+        """A feasible point near x + v that keeps almost, but not quite, to the face."""
+        along = self.tangent(face, v)
+        return self.project(x + along + INWARD * (v - along), self.no_face(x))[0]
+
+    def projected_step(self, x: Array, v: Array, face: Face) -> Array:
+        """P(x + v) − x, where `face` is that of a projection along about the same v from near x."""
+        return self.project(x + v, face)[0] - x if self.constrained else v
+
+    def extent(self, x: Array) -> tuple[Array, Array]:
+        """The centre and the rough size of the set, for drawing starts."""
+        return jnp.zeros_like(x), jnp.ones_like(x)
+
+    def slacks(self, x: Array) -> Array:
+        """bᵢ − ⟨aᵢ, x⟩ for each inequality, and exactly zero where it is active."""
+        return x[:0]
+
+    def rates(self, d: Array) -> Array:
+        """⟨aᵢ, d⟩ for each inequality."""
+        return d[:0]
+
+    def room(self, x: Array, y: Array, *, as_printed: bool) -> Array:
+        """Step 4 of Algorithm 2: the cap ε on the boost from y, and 0 unless I(y) ⊆ I(x).
+
+        Only rows that d = y − x approaches can block. The paper's formula counts the rows that
+        d leaves behind too, and `as_printed` does the same.
+        """
+        rates = self.rates(y - x)
+        rates = jnp.where(self.slacks(x) > 0, jnp.abs(rates) if as_printed else rates, 0)
+        return reach(self.slacks(y), rates)
+
+
+def reach(slacks: Array, rates: Array) -> Array:
+    """The largest t with t·rates ≤ slacks."""
+    rates = jnp.where(jnp.isfinite(slacks), rates, 0)
+    slacks = jnp.where(rates > 0, slacks, 0)
+    return jnp.min(ratio(slacks, rates, jnp.inf), initial=jnp.inf)
+
+
+class Constraints(Module, abc.ABC):
+    """A feasible set as the user states it."""
+
+    @abc.abstractmethod
+    def bind(self, layout: Layout) -> Region:
+        """Check the set against the shape of x, and restate it for the flat vector."""
+
+
+def spread(name: str, tree: PyTree, layout: Layout) -> Array:
+    """Broadcast a number, or a pytree like x, to the flat vector."""
+    x = layout.treedef.unflatten([jax.ShapeDtypeStruct(s, layout.dtype) for s in layout.shapes])
+    try:
+        parts = jax.tree.structure(tree).flatten_up_to(x)
+        pairs = zip(jax.tree.leaves(tree), parts, strict=True)
+        leaves = [jnp.broadcast_to(v, s.shape) for v, part in pairs for s in jax.tree.leaves(part)]
+        return layout.ravel(layout.treedef.unflatten(leaves))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`{name}` has shape {jax.tree.map(np.shape, tree)}, which does not broadcast to that "
+            f"of x, {layout.treedef.unflatten(layout.shapes)}. Give a number, or the shape of x."
+        ) from None

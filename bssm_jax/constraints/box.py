@@ -1,0 +1,75 @@
+"""Lower and upper bounds."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bssm_jax import _inputs
+from bssm_jax._pytree import Layout, PyTree
+from bssm_jax.constraints.base import Constraints, Region, spread
+
+
+class Box(Constraints):
+    """The set lower ≤ x ≤ upper. g and h are never evaluated outside it.
+
+    Each bound is a number, an array that broadcasts to x, or a pytree like x. None or an
+    infinite entry means no bound.
+
+    >>> g = lambda x: jnp.sum((x - 2) ** 2)
+    >>> bssm.minimize(g, None, [0.0, 0.0], constraints=bssm.Box(0, [1, 1.5])).x.tolist()
+    [1.0, 1.5]
+    """
+
+    lower: PyTree = None
+    upper: PyTree = None
+
+    def __post_init__(self) -> None:
+        self._set(
+            lower=bound("lower", self.lower, -jnp.inf), upper=bound("upper", self.upper, jnp.inf)
+        )
+
+    def bind(self, layout: Layout) -> "Bounds":
+        return Bounds(spread("lower", self.lower, layout), spread("upper", self.upper, layout))
+
+
+def bound(name: str, tree: PyTree, absent: float) -> PyTree:
+    filled = jax.tree.map(lambda v: absent if v is None else v, tree, is_leaf=lambda v: v is None)
+    return _inputs.float_tree(name, filled)
+
+
+class Bounds(Region):
+    """A box of flat vectors. Its face marks the coordinates that are free."""
+
+    lower: Array
+    upper: Array
+
+    constrained: ClassVar[bool] = True
+
+    def no_face(self, x: Array) -> Array:
+        return self.lower < self.upper
+
+    def project(self, z: Array, face: Array, weights: Array | None = None) -> tuple[Array, Array]:
+        # The box is separable, so weights don't move the projection.
+        y = self.repair(z)
+        valid = (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
+        return jnp.where(valid, y, jnp.nan), (y == z) & self.no_face(z)
+
+    def tangent(self, face: Array, v: Array) -> Array:
+        return jnp.where(face, v, 0)
+
+    def repair(self, x: Array) -> Array:
+        return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
+
+    def extent(self, x: Array) -> tuple[Array, Array]:
+        width = self.upper - self.lower
+        bounded = jnp.isfinite(width)
+        centre = jnp.where(bounded, self.lower + width / 2, self.repair(jnp.zeros_like(x)))
+        return centre, jnp.where(bounded, width, jnp.maximum(jnp.abs(centre), 1))
+
+    def slacks(self, x: Array) -> Array:
+        return jnp.stack([x - self.lower, self.upper - x])
+
+    def rates(self, d: Array) -> Array:
+        return jnp.stack([-d, d])

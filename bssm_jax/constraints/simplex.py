@@ -1,0 +1,76 @@
+"""The simplex."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bssm_jax import _inputs
+from bssm_jax._numerics import ratio
+from bssm_jax._pytree import Layout, Scalar
+from bssm_jax.constraints.base import Constraints, Region
+
+
+class Simplex(Constraints, Region):
+    """The set x ≥ 0 with Σ x = total, the sum being over every entry of x.
+
+    >>> g = lambda x: jnp.sum((x - jnp.array([2.0, 0.0])) ** 2)
+    >>> bssm.minimize(g, None, [0.5, 0.5], constraints=bssm.Simplex()).x.tolist()
+    [1.0, 0.0]
+    """
+
+    total: Scalar = 1.0
+
+    constrained: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        self._set(total=_inputs.number("total", self.total, -jnp.inf))
+
+    def bind(self, layout: Layout) -> Region:
+        return self._replace(total=jnp.asarray(self.total, layout.dtype))
+
+    def no_face(self, x: Array) -> Array:
+        """A face marks the coordinates that may be positive."""
+        return jnp.ones(x.shape, bool)
+
+    def project(self, z: Array, face: Array, weights: Array | None = None) -> tuple[Array, Array]:
+        """y = max(z − τ/weights, 0), with τ from Newton's method on Σ y = total.
+
+        A few passes over z find the support exactly. `optax.projections.projection_simplex`
+        sorts instead, which is slower on a CPU, and it takes no weights.
+        """
+        give = jnp.ones_like(z) if weights is None else 1 / weights
+        level = z / give
+        level -= lax.stop_gradient(jnp.max(level))  # so that a distant z cancels exactly
+
+        def threshold(support: Array) -> Array:
+            share = jnp.where(support, give, 0)
+            return (jnp.sum(share * level) - self.total) / jnp.sum(share)
+
+        def shrink(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            support, _ = state
+            smaller = support & (level >= jnp.minimum(threshold(support), 0))
+            return smaller, jnp.any(smaller != support)
+
+        # τ ≥ −total/give for the largest level, which rules out most of a distant z at once.
+        candidates = level >= -jnp.abs(self.total) / jnp.min(give)
+        support, _ = lax.while_loop(lambda state: state[1], shrink, (candidates, jnp.array(True)))
+        y = self.repair(jnp.where(support, give * (level - threshold(support)), 0))
+        return jnp.where(self.total >= 0, y, jnp.nan), support
+
+    def tangent(self, face: Array, v: Array) -> Array:
+        mean = jnp.sum(jnp.where(face, v, 0)) / jnp.sum(face, dtype=v.dtype)
+        return jnp.where(face, v - mean, 0)
+
+    def repair(self, x: Array) -> Array:
+        x = jnp.where(x < 0, 0, x)
+        return x * ratio(self.total, jnp.sum(x), 1)
+
+    def extent(self, x: Array) -> tuple[Array, Array]:
+        return jnp.full_like(x, self.total / x.size), jnp.full_like(x, self.total / x.size)
+
+    def slacks(self, x: Array) -> Array:
+        return x
+
+    def rates(self, d: Array) -> Array:
+        return -d

@@ -1,0 +1,1 @@
+"""The methods, and the three parts from which a BSSM is made: beta, scaling and boost."""

@@ -1,0 +1,68 @@
+"""What the loop needs from a method."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from bssm_jax._objective import Objective, Point
+from bssm_jax._pytree import Module
+from bssm_jax.constraints.base import Face, Region
+from bssm_jax.methods.boost import Boost
+from bssm_jax.results import Result
+
+
+class Setting(NamedTuple):
+    """The problem, as a method sees it."""
+
+    objective: Objective
+    region: Region
+    solve: Callable[[Callable[[Array], Array], Array], Result]
+    """`solve(f, x)` minimises a smooth function of the flat vector over the region, from x."""
+
+
+class Move(NamedTuple):
+    """The last update: s = x_k − x_{k−1}, and u is the change in ∇g − w. Zero after a restart."""
+
+    s: Array
+    u: Array
+
+
+class Proposal(NamedTuple):
+    """The outcome of Steps 2 and 3 of the paper's algorithms."""
+
+    y: Array
+    d: Array  # y − x, without the rounding of y where there are no constraints
+    slope: Array  # ⟨∇g − w, d⟩
+    face: Face
+    beta: Array
+    nfev: Array | int = 0  # evaluations spent on finding y
+    failure: Array | int = 0  # a `Status`, if there is no y
+
+
+class Method(Module, abc.ABC):
+    """A rule for y_k. The search along y_k − x_k and the decision to stop are the same for all."""
+
+    def needs_split(self) -> bool:
+        """Whether it uses g and h apart, and not only φ."""
+        return True
+
+    def check(self, region: Region) -> None:
+        """Raise ValueError if the method cannot work on this region."""
+
+    @abc.abstractmethod
+    def search(self) -> tuple[Boost, bool]:
+        """The rule for λ, and whether y is pulled back until φ(y) is low enough."""
+
+    def escapes(self) -> bool:
+        """Whether a run moves on when a probe finds that it has stopped on a kink or a saddle."""
+        return False
+
+    def init(self, setting: Setting, x: Array) -> Any:
+        return None
+
+    @abc.abstractmethod
+    def propose(
+        self, setting: Setting, state: Any, point: Point, move: Move, face: Face
+    ) -> tuple[Proposal, Any]: ...

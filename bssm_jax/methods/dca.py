@@ -1,0 +1,106 @@
+"""The DCA family: methods that linearise h alone and solve a convex subproblem for y."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from bssm_jax import _inputs
+from bssm_jax._numerics import dot, length, magnitude, ratio
+from bssm_jax._objective import Point, as_vector
+from bssm_jax._pytree import STATIC, Scalar
+from bssm_jax.constraints.base import Face
+from bssm_jax.methods.base import Method, Move, Proposal, Setting
+from bssm_jax.methods.boost import Armijo, Boost, Off
+from bssm_jax.results import Status
+
+
+class DCA(Method):
+    """The DC algorithm: x ← argmin over the feasible set of g(y) − ⟨w, y⟩, with w ∈ ∂h(x).
+
+    >>> g, h = lambda x: x**4, lambda x: x**2 + x
+    >>> closed_form = bssm.DCA(subproblem=lambda v, c: jnp.cbrt(v / 4))
+    >>> print(bssm.minimize(g, h, 1.0, method=closed_form).x.round(4))
+    0.8846
+
+    Args:
+        sigma: Add (sigma/2)‖x‖² to both g and h. Then every subproblem has one minimiser.
+        subproblem: A function `(v, c, *args)` that returns the feasible minimiser of
+            g(y) + (c/2)‖y‖² − ⟨v, y⟩. Here c is `sigma`, plus the weight of `PLM`. By default
+            `BSSM` solves the subproblem, from x, and `nfev` counts its evaluations.
+    """
+
+    _: dataclasses.KW_ONLY
+    sigma: Scalar = 0.0
+    subproblem: Callable[..., Any] | None = dataclasses.field(default=None, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        self._set(sigma=_inputs.number("sigma", self.sigma, closed=True))
+        _inputs.function("subproblem", self.subproblem, optional=True)
+
+    def search(self) -> tuple[Boost, bool]:
+        return Off(), False
+
+    def _proximal(self) -> Scalar:
+        """Adding (σ/2)‖x‖² to both parts adds (σ/2)‖y − x‖² to the subproblem."""
+        return self.sigma
+
+    def propose(
+        self, setting: Setting, state: None, point: Point, move: Move, face: Face
+    ) -> tuple[Proposal, None]:
+        objective, region, solve = setting
+        x, w = point.x, objective.subgradient(point.x)
+        c = jnp.asarray(self._proximal(), x.dtype)
+        nfev: Array | int = 0
+        failure: Array | int = 0
+        if self.subproblem is None:
+            inner = solve(lambda y: objective.g(y) - dot(w - c / 2 * (y - x), y - x), x)
+            y, nfev = inner.x, inner.nfev
+            # An inexact y still lowers φ. Only a subproblem with no minimiser ends the run.
+            failure = jnp.where(inner.status == int(Status.UNBOUNDED), inner.status, 0)
+        else:
+            y = objective.call(self.subproblem, w + c * x, c)
+            y = as_vector("subproblem", y, objective.layout)
+        if region.constrained:  # the probes need the face that holds y
+            push = ratio(1e-3 * length(y), magnitude(point.gradient)) * point.gradient
+            face = region.project(y - push, face)[1]
+        slope = dot(point.gradient, y - x)
+        return Proposal(y, y - x, slope, face, jnp.full_like(slope, jnp.nan), nfev, failure), None
+
+
+class BDCA(DCA):
+    """The boosted DC algorithm: DCA's y, then x ← y + λ(y − x).
+
+    `boost` is `bssm.boost.Armijo()` with the paper's numbers, `bssm.boost.SelfAdaptive()`, or
+    any other rule. The other arguments are those of `DCA`.
+    """
+
+    _: dataclasses.KW_ONLY
+    boost: Boost = dataclasses.field(default_factory=Armijo)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _inputs.instance("boost", self.boost, Boost, "bssm.boost.SelfAdaptive()")
+
+    def search(self) -> tuple[Boost, bool]:
+        return self.boost, False
+
+
+class PLM(DCA):
+    """The proximal linearised method: DCA with (weight/2)‖y − x‖² added to the subproblem.
+
+    The paper gives the number 0.01 without the formula. Here it multiplies the proximal term;
+    for the convention that divides, pass `weight=100`. The other arguments are those of `DCA`.
+    """
+
+    _: dataclasses.KW_ONLY
+    weight: Scalar = 0.01
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(weight=_inputs.number("weight", self.weight))
+
+    def _proximal(self) -> Scalar:
+        return self.sigma + self.weight

@@ -1,0 +1,103 @@
+"""Step 4, the search along d, as a machine that takes in one evaluation at a time.
+
+It has no loop of its own, so the runs of a batch never wait for each other's searches.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from bssm_jax._numerics import dot, length, ratio
+from bssm_jax._objective import Point
+from bssm_jax._pytree import select
+from bssm_jax.constraints.base import Region
+from bssm_jax.methods.base import Method, Proposal
+from bssm_jax.methods.boost import Ray
+
+_SUFFICIENT = 1e-4  # the share of the slope that φ(y) − φ(x) must reach
+_MOST_TRIALS = 60
+
+
+class Line(NamedTuple):
+    """A search in progress. While `boost` is 0 the trial point is y; after that, y + boost·d."""
+
+    d: Array
+    beta: Array
+    slope_x: Array
+    slope_y: Array
+    boost: Array
+    trials: Array  # of boosts
+    y: Point
+
+    @classmethod
+    def along(cls, proposal: Proposal, y: Point) -> "Line":
+        zero = jnp.zeros_like(proposal.slope)
+        return cls(proposal.d, proposal.beta, proposal.slope, zero, zero, jnp.int32(0), y)
+
+
+class Verdict(NamedTuple):
+    finished: Array
+    point: Point  # the next iterate, if finished; x itself if no step was found
+    trial: Array  # the next point to evaluate, if not
+    line: Line
+    rule: Any  # the state of the boost rule
+
+
+def review(
+    method: Method,
+    region: Region,
+    line: Line,
+    rule: Any,
+    x: Point,
+    trial: Point,
+    noise: Array,
+    resolution: Array,
+) -> Verdict:
+    """Take in the evaluation of the trial point.
+
+    Values of φ that differ by less than `noise` tell nothing, and slopes decide instead.
+    No step shorter than `resolution` is worth backtracking to.
+    """
+    boost, backtrack = method.search()
+    finite, at_y = trial.finite, line.boost == 0
+    trial = select(finite, trial, x)  # which keeps NaN out of unrolled derivatives
+    slope = line.slope_x + dot(trial.gradient - x.gradient, line.d)
+    ray = Ray(length(line.d), line.slope_x, jnp.where(at_y, slope, line.slope_y), resolution)
+
+    # If the trial is y: keep it, or move it to the minimum of a parabola.
+    change = trial.fun - x.fun
+    change = jnp.where(jnp.abs(change) > noise, change, (line.slope_x + slope) / 2)
+    kept = finite & (change <= _SUFFICIENT * line.slope_x) if backtrack else finite
+    shrink = ratio(-line.slope_x, 2 * (change - line.slope_x))
+    shrink = jnp.where(finite, jnp.clip(shrink, 0.02, 0.5), 0.1)
+    retreats = at_y & ~kept & backtrack & (shrink * ray.length > resolution)
+    retreats &= jnp.isfinite(ray.length)
+    shrink = jnp.where(retreats, shrink, 1)
+    first = jnp.asarray(boost.first(rule, ray), slope.dtype)
+    if region.constrained:
+        first = jnp.minimum(first, region.room(x.x, trial.x, as_printed=boost._paper_cap))
+
+    # If the trial is y + λd: take it, or try another λ.
+    gain = trial.fun - line.y.fun
+    if backtrack:
+        gain = jnp.where(jnp.abs(gain) > noise, gain, line.boost * (line.slope_y + slope) / 2)
+    taken = ~at_y & finite & boost.accepts(ray, line.boost, gain)
+    again = jnp.where(line.trials < _MOST_TRIALS, boost.retry(line.boost), 0).astype(slope.dtype)
+
+    best = select(at_y & ~kept, x, select(at_y | taken, trial, line.y))
+    next_boost = jnp.where(at_y, jnp.where(kept, first, 0), jnp.where(taken, 0, again))
+    boosts = next_boost > 0
+    finished = ~(boosts | retreats)
+    line = Line(
+        shrink * line.d,
+        shrink * line.beta,
+        shrink * line.slope_x,
+        ray.slope_y,
+        jnp.where(taken, line.boost, jnp.where(boosts, next_boost, 0)),
+        line.trials + boosts.astype(jnp.int32),
+        best,
+    )
+    next_trial = region.repair(best.x + jnp.where(boosts, next_boost, 1) * line.d)
+    rule = select(finished, boost.update(rule, line.boost, line.trials), rule)
+    return Verdict(finished, best, next_trial, line, rule)

@@ -1,0 +1,23 @@
+"""Ready-made problems. Each function returns a `bssm.Problem`."""
+
+from bssm_jax.problems._academic import ex1, ex2, ridges
+from bssm_jax.problems._clustering import clustering
+from bssm_jax.problems._fermat_weber import fermat_weber
+from bssm_jax.problems._localization import source_localization
+from bssm_jax.problems._mds import mds
+from bssm_jax.problems._network import network
+from bssm_jax.problems._quadratic import quadratic
+from bssm_jax.problems._regression import clusterwise_regression
+
+__all__ = [
+    "clustering",
+    "clusterwise_regression",
+    "ex1",
+    "ex2",
+    "fermat_weber",
+    "mds",
+    "network",
+    "quadratic",
+    "ridges",
+    "source_localization",
+]

@@ -1,0 +1,56 @@
+"""Source localization from ranges."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, random
+
+from bssm_jax._autodiff import norm
+from bssm_jax.problems import _data
+from bssm_jax.problems.base import Problem
+
+
+def source_localization(sensors: Any, distances: Any) -> "Localization":
+    """Minimise Σᵢ (cᵢ − ‖x − bᵢ‖)², for sensors at the rows bᵢ that measured the ranges cᵢ.
+
+    For many sources, make the problem inside a function and `jax.vmap` it over the ranges.
+
+    >>> problem = bssm.problems.source_localization([[0, 0], [6, 0], [0, 8]], [5, 5, 5])
+    >>> print(problem.multistart(jax.random.key(0), 8).best.x.round(3))
+    [3. 4.]
+    """
+    sensors = _data.finite("sensors", sensors, 2)
+    distances = _data.per_row("distances", distances, "sensors", len(sensors))
+    return Localization(_g, _h, (sensors, distances.astype(sensors.dtype)), phi=_phi, sampler=_sample)
+
+
+class Localization(Problem):
+    def residuals(self, x: Any) -> Array:
+        """Each measured range less the fitted one."""
+        sensors, distances = self.args
+        return distances - norm(self._point("x", x) - sensors, axis=1)
+
+    def _shape(self) -> tuple[int, ...]:
+        return self.args[0].shape[1:]
+
+
+# Noise can make a short range negative. Its cross term is then convex, and belongs to g.
+def _g(x: Array, sensors: Array, distances: Array) -> Array:
+    cross = 2 * jnp.minimum(distances, 0) * norm(x - sensors, axis=1)
+    return jnp.sum((x - sensors) ** 2) + jnp.sum(distances**2 - cross)
+
+
+def _h(x: Array, sensors: Array, distances: Array) -> Array:
+    return 2 * jnp.sum(jnp.maximum(distances, 0) * norm(x - sensors, axis=1))
+
+
+def _phi(x: Array, sensors: Array, distances: Array) -> Array:
+    return jnp.sum((distances - norm(x - sensors, axis=1)) ** 2)
+
+
+def _sample(key: Array, sensors: Array, distances: Array) -> Array:
+    """A point at the measured range from one of the sensors."""
+    keys = random.split(key)
+    i = random.randint(keys[0], (), 0, len(sensors))
+    direction = random.normal(keys[1], sensors.shape[1:], sensors.dtype)
+    return sensors[i] + distances[i] * direction / norm(direction)

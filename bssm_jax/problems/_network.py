@@ -1,0 +1,157 @@
+"""A two-level network, as in bilevel hierarchical clustering and multicast design."""
+
+import dataclasses
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bssm_jax import _inputs
+from bssm_jax._autodiff import norm
+from bssm_jax._numerics import eps
+from bssm_jax._pytree import STATIC
+from bssm_jax.problems import _data, _seeding
+from bssm_jax.problems._splits import all_but_least, is_least, rounded_root
+from bssm_jax.problems.base import Problem
+
+_CANDIDATES = 32  # nodes near a hub that may take its place
+_TREES = 16  # of a batch of relaxed answers, how many to snap
+
+
+def network(nodes: Any, k: int, metric: Literal["l2", "l1"] = "l2") -> "Network":
+    """Choose k centres and a root among the nodes, for the least total length of links.
+
+    Each node links to its nearest centre, and each centre to the root, which may be a centre.
+    The `Problem` is the relaxation: the rows of x are k centres and then the root, anywhere in
+    space, and lengths are rounded off near zero. `tree(x)` snaps it to nodes.
+
+    >>> problem = bssm.problems.network([[0, 0], [1, 0], [2, 0], [8, 0], [9, 0], [10, 0]], k=2)
+    >>> print(problem.tree(problem.multistart(jax.random.key(0), 8).runs.x).cost)
+    12.0
+    """
+    nodes = _data.finite("nodes", nodes, 2)
+    _inputs.choice("metric", metric, ("l2", "l1"))
+    frozen = lax.stop_gradient(nodes)
+    size = jnp.mean(norm(frozen - jnp.mean(frozen, axis=0), axis=1))
+    radius = 0.01 * jnp.where(size > 0, size, 1) + 8 * eps(size) * jnp.max(jnp.abs(frozen))
+    g, h, phi = _FUNCTIONS[metric]
+    k = _data.groups(k, "nodes", len(nodes))
+    return Network(g, h, (nodes, radius), phi=phi, perturb=_perturb, k=k, metric=metric)
+
+
+class Tree(NamedTuple):
+    """A network on the nodes, by their indices.
+
+    Attributes:
+        centres: The k centres.
+        root: The root.
+        parents: For each node, the centre that it links to.
+        cost: The total length of the links.
+    """
+
+    centres: Array
+    root: Array
+    parents: Array
+    cost: Array
+
+
+class Network(Problem):
+    _: dataclasses.KW_ONLY
+    k: int = dataclasses.field(metadata=STATIC)
+    metric: str = dataclasses.field(metadata=STATIC)
+
+    def tree(self, x: Any) -> Tree:
+        """Snap x to nodes, then swap hubs for nearby nodes while that helps.
+
+        The best relaxed answer need not give the best tree. Pass `many.runs.x`, and the most
+        promising runs are all tried.
+        """
+        x = self._point("x", x, batched=True)
+        return _best_tree(self, x.reshape(-1, *self._shape()))
+
+    def _shape(self) -> tuple[int, ...]:
+        return self.k + 1, self.args[0].shape[1]
+
+    def _draw(self, keys: Array) -> Array:
+        nodes = self.args[0]
+        centres = _seeding.seeds(keys, nodes, jnp.ones_like(nodes[:, 0]), self.k)
+        return jnp.concatenate([centres, jnp.mean(centres, axis=1, keepdims=True)], axis=1)
+
+
+def _lengths(metric: str, a: Array, b: Array, radius: Array | None = None) -> Array:
+    """From each row of a to each row of b; rounded within `radius` if that is given."""
+    offsets = a[:, None] - b
+    if radius is None:
+        return norm(offsets, axis=-1) if metric == "l2" else jnp.sum(jnp.abs(offsets), axis=-1)
+    if metric == "l2":
+        return rounded_root(jnp.sum(offsets**2, axis=-1), radius)
+    return jnp.sum(rounded_root(offsets**2, radius), axis=-1)
+
+
+def _trunk(metric: str, x: Array, radius: Array) -> Array:
+    return jnp.sum(_lengths(metric, x[:-1], x[-1:], radius))
+
+
+def _g(metric: str, x: Array, nodes: Array, radius: Array) -> Array:
+    return jnp.sum(_lengths(metric, nodes, x[:-1], radius)) + _trunk(metric, x, radius)
+
+
+def _h(metric: str, x: Array, nodes: Array, radius: Array) -> Array:
+    return jnp.sum(all_but_least(_lengths(metric, x[:-1], nodes, radius)))
+
+
+def _phi(metric: str, x: Array, nodes: Array, radius: Array) -> Array:
+    lengths = _lengths(metric, x[:-1], nodes, radius)
+    return jnp.sum(jnp.where(is_least(lengths), lengths, 0)) + _trunk(metric, x, radius)
+
+
+_FUNCTIONS = {metric: [partial(f, metric) for f in (_g, _h, _phi)] for metric in ("l2", "l1")}
+
+
+def _perturb(key: Array, x: Array, nodes: Array, radius: Array) -> Array:
+    return x.at[:-1].set(_seeding.swap(key, x[:-1], nodes, jnp.ones_like(nodes[:, 0])))
+
+
+@jax.jit
+def _best_tree(problem: Network, xs: Array) -> Tree:
+    nodes, metric = problem.args[0], problem.metric
+    xs, frozen = lax.stop_gradient((xs.astype(nodes.dtype), problem.args))
+    values = lax.map(lambda x: _phi(metric, x, *frozen), xs)
+    hubs = lax.map(partial(_snap, metric, frozen[0]), xs[jnp.argsort(values)[:_TREES]])
+    best = hubs[jnp.argmin(lax.map(partial(_cost, metric, frozen[0]), hubs))]
+    parents = best[jnp.argmin(_lengths(metric, nodes, nodes[best[:-1]]), axis=1)]
+    return Tree(best[:-1], best[-1], parents, _cost(metric, nodes, best))
+
+
+def _cost(metric: str, nodes: Array, hubs: Array) -> Array:
+    lengths = _lengths(metric, nodes[hubs[:-1]], nodes)
+    return jnp.sum(jnp.min(lengths, axis=0)) + jnp.sum(lengths[:, hubs[-1]])
+
+
+def _snap(metric: str, nodes: Array, x: Array) -> Array:
+    """The indices of k distinct centres and a root, near the rows of x."""
+    k = len(x) - 1
+
+    def rank(hubs: Array, j: Array, point: Array) -> Array:
+        """The nodes nearest to the point first, and those that other centres hold last."""
+        others = (jnp.arange(k) != j) & (j < k)
+        taken = jnp.any(others & (hubs[:-1] == jnp.arange(len(nodes))[:, None]), axis=1)
+        return jnp.where(taken, jnp.inf, _lengths(metric, nodes, point[None])[:, 0])
+
+    def place(j: Array, hubs: Array) -> Array:
+        return hubs.at[j].set(jnp.argmin(rank(hubs, j, x[j])))
+
+    def improve(j: Array, hubs: Array) -> Array:
+        closeness, near = lax.top_k(-rank(hubs, j, nodes[hubs[j]]), min(_CANDIDATES, len(nodes)))
+        options = jax.vmap(lambda node: hubs.at[j].set(node))(near.astype(hubs.dtype))
+        costs = jnp.where(jnp.isfinite(closeness), lax.map(partial(_cost, metric, nodes), options), jnp.inf)
+        return jnp.where(jnp.min(costs) < _cost(metric, nodes, hubs), options[jnp.argmin(costs)], hubs)
+
+    def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.fori_loop(0, k + 1, improve, state[0]), state[0]
+
+    none = jnp.full(k + 1, -1)
+    hubs = lax.fori_loop(0, k + 1, place, none)
+    return lax.while_loop(lambda s: jnp.any(s[0] != s[1]), sweep, (hubs, none))[0]

@@ -1,0 +1,126 @@
+"""`Problem`: a DC program with its data, its constraints and a way to draw starts."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from bssm_jax import _inputs
+from bssm_jax._minimize import minimize
+from bssm_jax._multistart import multistart
+from bssm_jax._objective import Function
+from bssm_jax._pytree import STATIC, Module, Packed, PyTree
+from bssm_jax.constraints.convert import as_constraints
+from bssm_jax.results import MultiResult, Result
+
+
+class Problem(Module):
+    """A DC program, ready to solve. It is a frozen pytree, so its data can be traced.
+
+    >>> problem = bssm.Problem(
+    ...     lambda x, a: x**4,
+    ...     lambda x, a: 2 * x**2 + a * x,
+    ...     args=(1.0,),
+    ...     sampler=lambda key, a: jax.random.normal(key),
+    ... )
+    >>> print(problem.multistart(jax.random.key(0), 16).best.x.round(3))
+    1.107
+
+    Args:
+        g, h, args, constraints, phi: As for `minimize`.
+        sampler: A function `(key, *args)` that draws one start.
+        perturb: A function `(key, x, *args)` for the rounds of `multistart`.
+    """
+
+    g: Function = dataclasses.field(metadata=STATIC)
+    h: Function | None = dataclasses.field(metadata=STATIC)
+    args: tuple[Any, ...] = ()
+    constraints: Any = None
+    _: dataclasses.KW_ONLY
+    phi: Function | None = dataclasses.field(default=None, metadata=STATIC)
+    sampler: Function | None = dataclasses.field(default=None, metadata=STATIC)
+    perturb: Function | None = dataclasses.field(default=None, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        _inputs.function("g", self.g)
+        for name in ("h", "phi", "sampler", "perturb"):
+            _inputs.function(name, getattr(self, name), optional=True)
+        self._set(args=_inputs.args(self.args), constraints=as_constraints(self.constraints))
+
+    def value(self, x: PyTree) -> Array:
+        """φ(x)."""
+        return _value(Packed.of(self), self._point("x", x))
+
+    def sample(self, key: Array, n: int) -> PyTree:
+        """n starts, along a leading axis."""
+        return _sample(Packed.of(self), _inputs.key(key), _inputs.count("n", n))
+
+    def minimize(self, x0: PyTree, **options: Any) -> Result:
+        """One run from x0. The options are those of `bssm.minimize`."""
+        x0 = self._point("x0", x0)
+        return self._polish(minimize(self.g, self.h, x0, self.args, **self._options() | options))
+
+    def multistart(self, key: Array, n_starts: int, **options: Any) -> MultiResult:
+        """Runs from `sample(key, n_starts)`. The options are those of `bssm.multistart`."""
+        starts = self.sample(key, _inputs.count("n_starts", n_starts))
+        own = self._options()
+        if options.get("rounds"):
+            own["key"] = jax.random.fold_in(key, n_starts)  # a key that no start has used
+            if self.perturb is not None:
+                own["perturb"] = Partial(_perturb, Packed.of(self))
+        many = multistart(self.g, self.h, starts, self.args, **own | options)
+        return MultiResult(self._polish(many.best), self._polish(many.runs))
+
+    # The built-in problems override what follows.
+
+    def _shape(self) -> tuple[int, ...] | None:
+        """The shape that x must have, if it is known."""
+        return None
+
+    def _options(self) -> dict[str, Any]:
+        return {"constraints": self.constraints, "phi": self.phi}
+
+    def _draw(self, keys: Array) -> PyTree:
+        if self.sampler is None:
+            raise ValueError(
+                "This Problem has no `sampler`. Give it one, or pass your own starts to "
+                "`bssm.multistart`."
+            )
+        sampler = self.sampler
+        return jax.vmap(lambda key: sampler(key, *self.args))(keys)
+
+    def _polish(self, result: Result) -> Result:
+        return result
+
+    def _point(self, name: str, x: PyTree, batched: bool = False) -> PyTree:
+        x, shape = _inputs.point(name, x), self._shape()
+        if shape is not None:
+            got = getattr(x, "shape", ())
+            if (got[-len(shape) :] if batched else got) != shape:
+                raise ValueError(f"`{name}` has shape {got}, but this problem needs {shape}.")
+        return x
+
+    def _summary(self) -> str:
+        shapes = [getattr(a, "shape", a) for a in self.args]
+        return f"{type(self).__name__}(args with shapes {shapes}, constraints={self.constraints})"
+
+
+@jax.jit
+def _value(packed: Packed, x: PyTree) -> Array:
+    problem = packed.unpack()
+    if problem.phi is not None:
+        return problem.phi(x, *problem.args)
+    return problem.g(x, *problem.args) - (0 if problem.h is None else problem.h(x, *problem.args))
+
+
+@partial(jax.jit, static_argnums=2)
+def _sample(packed: Packed, key: Array, n: int) -> PyTree:
+    return lax.stop_gradient(packed).unpack()._draw(jax.random.split(key, n))
+
+
+def _perturb(packed: Packed, key: Array, x: PyTree) -> PyTree:
+    problem = lax.stop_gradient(packed).unpack()
+    return problem.perturb(key, x, *problem.args)
