@@ -107,13 +107,10 @@ def multistart(
         for index in range(rounds):
             runs = next_round(index, runs)
 
-    winner = _rounds.scores(runs).argmin()
-    best = take(runs, winner)
-    if is_traced(task):
-        # Apart, so that the gradient of the best run costs one linear solve and not one a run.
-        best, runs = _attach(task, flat[winner], best), _attach_each(task, flat, runs)
-    many = MultiResult(_solve.unflatten(layout, best), _solve.unflatten(layout, runs))
-    return many if is_traced(many) else jax.device_put(many)
+    if not is_traced(task):
+        return _outcome(layout, runs)
+    # Apart, so that the gradient of the best run costs one linear solve and not one for each run.
+    return MultiResult(_best(task, flat, runs), _each(task, flat, runs))
 
 
 @jax.jit
@@ -122,10 +119,20 @@ def _prepare(request: Request, starts: PyTree) -> tuple[Task, Array]:
     return request.task(layout), jax.vmap(layout.ravel)(starts)
 
 
-_attach = jax.jit(_solve.attach)
+@partial(jax.jit, static_argnums=0)
+def _outcome(layout: Layout, runs: Result) -> MultiResult:
+    runs = _solve.unflatten(layout, runs)
+    return MultiResult(take(runs, _rounds.scores(runs).argmin()), runs)
 
 
 @jax.jit
-def _attach_each(task: Task, starts: Array, runs: Result) -> Result:
+def _best(task: Task, starts: Array, runs: Result) -> Result:
+    best = _solve.attach(task, *take((starts, runs), _rounds.scores(runs).argmin()))
+    return _solve.unflatten(task.objective.layout, best)
+
+
+@jax.jit
+def _each(task: Task, starts: Array, runs: Result) -> Result:
     attach = jax.checkpoint(partial(_solve.attach, task))
-    return lax.map(lambda pair: attach(*pair), (starts, runs))
+    runs = lax.map(lambda pair: attach(*pair), (starts, runs))
+    return _solve.unflatten(task.objective.layout, runs)

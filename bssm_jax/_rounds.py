@@ -1,11 +1,9 @@
 """Rounds of a multi-start: perturb the best points, solve again, and keep what improves."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax, random
 
 from bssm_jax._objective import as_vector
@@ -13,11 +11,10 @@ from bssm_jax._pytree import Layout, Packed, select
 from bssm_jax.results import Result
 
 
-def scores(runs: Result) -> Any:
+def scores(runs: Result) -> Array:
     """φ of the runs that converged, and infinity for the rest, unless none did."""
-    xp = np if isinstance(runs.fun, np.ndarray) else jnp
-    eligible = (runs.success | ~runs.success.any()) & xp.isfinite(runs.fun)
-    return xp.where(eligible, runs.fun, np.inf)
+    eligible = (runs.success | ~runs.success.any()) & jnp.isfinite(runs.fun)
+    return jnp.where(eligible, lax.stop_gradient(runs.fun), jnp.inf)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -27,7 +24,7 @@ def offspring(layout: Layout, perturb: Packed, key: Array, index: Array, starts:
     The worse half of the runs begin from the best point. The others begin from their own,
     which keeps some variety.
     """
-    count, order = len(starts), jnp.argsort(lax.stop_gradient(scores(runs)))
+    count, order = len(starts), jnp.argsort(scores(runs))
     own = (jnp.argsort(order) < count // 2) & runs.success
     x, starts = lax.stop_gradient((runs.x, starts))
     parents = jnp.where(own[:, None], x, x[order[0]])

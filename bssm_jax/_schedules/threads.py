@@ -24,7 +24,7 @@ from bssm_jax._schedules import xla_cpu
 from bssm_jax._schedules.footprint import Footprint
 from bssm_jax.results import Result
 
-_SECONDS = 0.001, 0.1  # of work in a chunk: enough to hide the call, and short enough for Ctrl-C
+_SECONDS = 5e-4, 0.1  # of work in a chunk: enough to hide the call, and short enough for Ctrl-C
 _CHUNK_BYTES = 2**20
 
 
@@ -39,6 +39,11 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), "bssm_jax")
+
+
 @functools.lru_cache(maxsize=64)
 def _compile(treedef: Any, avals: tuple[Any, ...], device: jax.Device, x64: bool) -> _Program:
     sharding = jax.sharding.SingleDeviceSharding(device)
@@ -51,7 +56,7 @@ def _compile(treedef: Any, avals: tuple[Any, ...], device: jax.Device, x64: bool
     footprint, row = Footprint.of(traced.jaxpr), traced.out_info
     workers = min(_cores(), starts.shape[0], footprint.copies(device))
     row_bytes = sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(row))
-    capacity = max(1, min(-(-starts.shape[0] // (2 * workers)), _CHUNK_BYTES // row_bytes))
+    capacity = max(1, min(-(-starts.shape[0] // workers), _CHUNK_BYTES // row_bytes))
 
     def chunk(task: Task, starts: Array, first: Array, count: Array) -> Result:
         def store(i: Array, rows: Result) -> Result:
@@ -79,7 +84,7 @@ def run(task: Task, starts: Array, tally: Tally) -> Result:
         nonlocal taken
         with lock:
             share = (total - taken) / program.workers
-            wanted = np.clip(share, _SECONDS[0] / pace, _SECONDS[1] / pace)
+            wanted = min(max(share, _SECONDS[0] / pace), _SECONDS[1] / pace)
             first, taken = taken, min(total, taken + max(1, min(int(wanted), program.capacity)))
             return range(first, taken)
 
@@ -101,9 +106,9 @@ def run(task: Task, starts: Array, tally: Tally) -> Result:
             with lock:
                 taken = total
 
-    with ThreadPoolExecutor(program.workers) as pool:
-        helpers = [pool.submit(work) for _ in range(program.workers - 1)]
-        work()
-        for helper in helpers:
+    helpers = [_pool().submit(work) for _ in range(program.workers - 1)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():  # one that never began has nothing left to do
             helper.result()
     return results

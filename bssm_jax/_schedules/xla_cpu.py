@@ -45,7 +45,6 @@ def compile(function: Callable[..., Any], footprint: Footprint, *specs: Any) -> 
 
 
 def _fits_one_kernel(footprint: Footprint, specs: Any) -> bool:
-    if __import__("os").environ.get("NOK"): return False
     # XLA aborts on a kernel that it cannot emit, so this keeps to what the tests have tried.
     tried = jax.__version_info__[:2] <= (0, 12)
     numeric = all(a.size and a.dtype in _DTYPES for a in jax.tree.leaves(specs))

@@ -47,9 +47,9 @@ def ex2(n: int) -> Academic:
 def ridges() -> Academic:
     """φ(x, y) = log(0.2eˣ + eʸ) + x² + y² − |x| − |y| − |x − y|, of the paper's level curves.
 
-    It has ridges on the axes and the diagonal. Its minimum is near (0.67, −1.17).
+    It has ridges on the axes and the diagonal. Its minimum is near (0.711, −1.211).
     """
-    return Academic(_g3, _h3, n=2, minimum=-2.0)
+    return Academic(_g3, _h3, n=2, minimum=-2.22136737827931)
 
 
 def _g1(x: Array) -> Array:

@@ -10,12 +10,18 @@ from jax import Array, lax
 from bssm_jax._numerics import dot
 from bssm_jax._objective import Curved
 from bssm_jax._pytree import STATIC
+from bssm_jax.methods import beta, boost, scaling
+from bssm_jax.methods.bssm import BSSM
 from bssm_jax.problems import _data, _seeding
 from bssm_jax.problems._splits import all_but_least, first_least
 from bssm_jax.problems.base import Problem
 
 _FEW_DIMENSIONS = 6  # up to which plain differences beat a matrix product
 _BLOCK = 2**16  # entries of a block's largest array, so that it stays in the cache
+
+# β = 1 is Lloyd's step, and any β up to 2 lowers φ too. So a boost has little left to gain, and
+# old pairs go stale as points change clusters.
+_METHOD = BSSM(beta=beta.BB1(1, 2), scaling=scaling.LBFGS(2), boost=boost.Off())
 
 
 def clustering(points: Any, k: int, weights: Any = None) -> "Clustering":
@@ -51,7 +57,7 @@ class Clustering(Problem):
         return self.k, self.args[0].shape[1]
 
     def _options(self) -> dict[str, Any]:
-        return super()._options() | {"phi": _curved}
+        return super()._options() | {"phi": _curved, "method": _METHOD}
 
     def _draw(self, keys: Array) -> Array:
         return _seeding.seeds(keys, *self.args, self.k)
@@ -85,7 +91,7 @@ def _curved(x: Array, points: Array, weights: Array) -> Curved:
         residuals = centres.at[labels].get(mode="promise_in_bounds") - block
         weighted = w[:, None] * residuals
         return (
-            totals[0] + dot(weighted.ravel(), residuals.ravel()),
+            totals[0] + dot(w, residuals**2),
             totals[1].at[labels].add(weighted, mode="promise_in_bounds"),
             totals[2].at[labels].add(w, mode="promise_in_bounds"),
         )
@@ -97,13 +103,13 @@ def _curved(x: Array, points: Array, weights: Array) -> Curved:
         parts = (lax.dynamic_slice_in_dim(a, start, size) for a in (points, weights))
         return add_block(totals, *parts), None
 
-    totals = (jnp.zeros((), points.dtype), jnp.zeros_like(centres), jnp.zeros_like(centres[:, 0]))
+    totals = (jnp.zeros_like(centres[0]), jnp.zeros_like(centres), jnp.zeros_like(centres[:, 0]))
     totals = lax.scan(add_next, totals, size * jnp.arange(blocks))[0]
     if rest:
         totals = add_block(totals, points[-rest:], weights[-rest:])
-    value, pull, mass = totals
+    squares, pull, mass = totals
     shift = x.astype(points.dtype) - centres
-    value += jnp.sum((2 * pull + mass[:, None] * shift) * shift)
+    value = jnp.sum(squares) + jnp.sum((2 * pull + mass[:, None] * shift) * shift)
     # With this diagonal the plain step is Lloyd's. An empty cluster has no gradient to scale.
     mass = jnp.where(mass > 0, mass, jnp.max(mass))
     return Curved(value, jnp.broadcast_to(2 * mass[:, None], x.shape))
@@ -119,17 +125,26 @@ def _nearest(centres: Array, points: Array) -> Array:
     k, d = centres.shape
     if d > _FEW_DIMENSIONS:
         middle = jnp.mean(centres, axis=0)  # about which the expanded square does not cancel
-        centres, points = centres - middle, points - middle
-        return first_least(jnp.sum(centres**2, axis=1, keepdims=True) / 2 - dot(centres, points.T))
+        offsets = centres - middle
+        constants = jnp.sum(offsets * (offsets / 2 + middle), axis=1, keepdims=True)
+        return first_least(constants - dot(offsets, points.T))
 
+    # Positive floats sort as their bits do. With a centre's index in place of the last bits of
+    # its distance, one running minimum finds it. Only a near tie can go the other way.
+    bits = (k - 1).bit_length()
+    integer = jnp.int32 if points.dtype == jnp.float32 else jnp.int64
     columns = list(points.T)
 
-    def closer(j: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+    def closer(j: Array, best: Array) -> Array:
         square = sum((column - centres[j, i]) ** 2 for i, column in enumerate(columns))
-        return jnp.minimum(square, best[0]), jnp.where(square < best[0], j, best[1])
+        return jnp.minimum(best, lax.bitcast_convert_type(square, integer) >> bits << bits | j.astype(integer))
 
-    none = jnp.full_like(columns[0], jnp.inf), jnp.zeros(len(points), jnp.int32)
-    return lax.scan(lambda best, j: (closer(j, best), None), none, jnp.arange(k, dtype=jnp.int32), unroll=8)[0][1]
+    best = jnp.full(len(points), jnp.iinfo(integer).max, integer)
+    # At least two whole trips, or XLA drops the loop and repeats its work in every consumer.
+    unroll = min(8, -(-k // 2))
+    order = jnp.minimum(jnp.arange(k + -k % unroll), k - 1)
+    best = lax.scan(lambda best, j: (closer(j, best), None), best, order, unroll=unroll)[0]
+    return (best & (2**bits - 1)).astype(jnp.int32)
 
 
 @jax.jit
