@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -50,9 +51,37 @@ def _hypot(a: Array, b: Array) -> list[Array]:
     return [size, *(side / jnp.where(size == 0, 1, size) for side in (a, b))]
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _extreme(largest: bool, axes: tuple[int, ...], x: Array) -> Array:
+    """`max` or `min`, differentiated at the first entry that attains it.
+
+    JAX finds that entry by comparing each with the result. XLA may compute the entries twice
+    and round them differently, and then none is equal and the gradient is wrong. JAX also shares
+    a tie, so that two equal cluster centres would never part.
+    """
+    return (jnp.max if largest else jnp.min)(x, axis=axes)
+
+
+@_extreme.defjvp
+def _extreme_jvp(
+    largest: bool, axes: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    (x,), (dx,) = primals, tangents
+    value = _extreme(largest, axes, x)
+    last = tuple(range(-len(axes), 0))
+    rows, d_rows = (jnp.moveaxis(a, axes, last).reshape(*value.shape, -1) for a in (x, dx))
+    first = (jnp.argmax if largest else jnp.argmin)(rows, axis=-1, keepdims=True)
+    chosen = lax.broadcasted_iota(first.dtype, rows.shape, rows.ndim - 1) == first
+    return value, jnp.sum(jnp.where(chosen, d_rows, 0), axis=-1)
+
+
 def _is_hypot(eqn: core.JaxprEqn) -> bool:
     named = eqn.params["call_jaxpr"].jaxpr.debug_info.func_name == "hypot"
     return named and (len(eqn.invars), len(eqn.outvars)) == (2, 3)
+
+
+def _has_real_entries(aval: Any) -> bool:
+    return aval.size > 0 and jnp.issubdtype(aval.dtype, jnp.floating)
 
 
 def _guard_root(eqn: core.JaxprEqn) -> core.JaxprEqn:
@@ -63,6 +92,8 @@ def _guard_root(eqn: core.JaxprEqn) -> core.JaxprEqn:
         root = sqrt
     elif name == "pow" and isinstance(eqn.invars[1], core.Literal) and 0 < eqn.invars[1].val < 1:
         root = jax.jit(lambda x, p: jnp.where(x == 0, 0, jnp.where(x == 0, 1, x) ** p))
+    elif name in ("reduce_max", "reduce_min") and _has_real_entries(eqn.invars[0].aval):
+        root = partial(_extreme, name == "reduce_max", eqn.params["axes"])
     elif name == "custom_jvp_call" and _is_hypot(eqn):
         root = _hypot
     elif name.startswith("custom_"):  # it has a derivative rule of its own

@@ -1,6 +1,6 @@
-"""Two hints to XLA's CPU compiler, given to one program of ours and to nothing else.
+"""Hints to XLA's CPU compiler, given to one program of ours and to nothing else.
 
-Both are experimental in XLA. They change only the speed, and a program that is refused with
+They are experimental in XLA. They change only the speed, and a program that is refused with
 them is compiled again without.
 """
 
@@ -38,7 +38,9 @@ def compile(function: Callable[..., Any], footprint: Footprint, *specs: Any) -> 
         if not _fits_one_kernel(footprint, specs):
             return jax.jit(function).lower(*specs).compile({ynn: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"})
         lowered = jax.jit(partial(_as_one_kernel, function)).lower(*specs)
-        program = lowered.compile({ynn: "", "xla_disable_hlo_passes": "small-while-loop-hoisting"})
+        # One kernel cannot hold another, and short sums are faster in one pass than as a tree.
+        passes = "small-while-loop-hoisting,tree_reduction_rewriter"
+        program = lowered.compile({ynn: "", "xla_disable_hlo_passes": passes})
         return lambda *args: program(*args)[0]
     except jax.errors.JaxRuntimeError:
         return jax.jit(function).lower(*specs).compile()

@@ -252,7 +252,7 @@ class LBFGS(Identity):
         return _Pairs(s, u, products, inverse, jnp.int32(0), None)
 
     def update(self, objective: Objective, state: _Pairs, x: Array, s: Array, u: Array) -> _Pairs:
-        here = jnp.arange(self.memory) == state.slot
+        here = jnp.arange(self.memory, dtype=jnp.int32) == state.slot
         all_s = lax.dynamic_update_index_in_dim(state.s, s, state.slot, 0)
         all_u = lax.dynamic_update_index_in_dim(state.u, u, state.slot, 0)
         overlaps, product = dot(all_s, u), dot(s, u)
@@ -261,9 +261,9 @@ class LBFGS(Identity):
         safe = (product > 0) & (eps(s) * dot(s, s) * dot(scaled, scaled) < 1)
         # The matrix is triangular in order of age, so dropping the oldest pair from its inverse
         # is zeroing a row and a column, and adding the newest is one product.
-        kept = jnp.where(here[:, None] | here, 0, state.inverse)
+        kept = jnp.where(here[:, None] | here[None], 0, state.inverse)
         column = jnp.where(here, 1, -dot(kept, overlaps)) * ratio(1, product)
-        inverse = jnp.where(safe, jnp.where(here, column[:, None], kept), 0)
+        inverse = jnp.where(safe, jnp.where(here[None], column[:, None], kept), 0)
         products = jnp.where(here, product, state.products)
         return _Pairs(all_s, all_u, products, inverse, (state.slot + 1) % self.memory, None)
 

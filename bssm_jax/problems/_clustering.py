@@ -13,7 +13,7 @@ from bssm_jax._pytree import STATIC
 from bssm_jax.methods import beta, boost, scaling
 from bssm_jax.methods.bssm import BSSM
 from bssm_jax.problems import _data, _seeding
-from bssm_jax.problems._splits import all_but_least, first_least
+from bssm_jax.problems._splits import all_but_least
 from bssm_jax.problems.base import Problem
 
 _FEW_DIMENSIONS = 6  # up to which plain differences beat a matrix product
@@ -127,7 +127,9 @@ def _nearest(centres: Array, points: Array) -> Array:
         middle = jnp.mean(centres, axis=0)  # about which the expanded square does not cancel
         offsets = centres - middle
         constants = jnp.sum(offsets * (offsets / 2 + middle), axis=1, keepdims=True)
-        return first_least(constants - dot(offsets, points.T))
+        scores = constants - dot(offsets, points.T)
+        index = jnp.arange(k, dtype=jnp.int32)[:, None]
+        return jnp.min(jnp.where(scores == jnp.min(scores, axis=0), index, k - 1), axis=0)
 
     # Positive floats sort as their bits do. With a centre's index in place of the last bits of
     # its distance, one running minimum finds it. Only a near tie can go the other way.

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 
 from bssm_jax._numerics import dot, ratio
+from bssm_jax.problems._splits import is_least
 
 _SWAP_CANDIDATES = 16
 
@@ -41,9 +42,8 @@ def swap(key: Array, x: Array, points: Array, weights: Array) -> Array:
     squares_to = _Distances(sample)
     squares = squares_to(x.astype(points.dtype))
     nearest = jnp.min(squares, axis=0)
-    own = squares == nearest
+    own = is_least(squares)
     second = jnp.min(jnp.where(own, jnp.max(squares), squares), axis=0)
-    second = jnp.where(jnp.sum(own, axis=0) > 1, nearest, second)
 
     candidates = _choose(mass * nearest, random.uniform(keys[1], (_SWAP_CANDIDATES,), mass.dtype))
     new = squares_to(sample[candidates])

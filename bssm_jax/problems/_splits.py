@@ -1,24 +1,14 @@
 """Pieces of DC splits that several problems share."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from bssm_jax._autodiff import sqrt
 
 
-def first_least(costs: Array) -> Array:
-    """`argmin` along the first axis, as two plain minima, which a CPU does many times faster.
-
-    A tie goes to the first alone. Sharing it, as the gradient of `min` does, would keep two
-    equal centres together for ever.
-    """
-    costs, index = lax.stop_gradient(costs), jnp.arange(len(costs))[:, None]
-    return jnp.min(jnp.where(costs == jnp.min(costs, axis=0), index, len(costs) - 1), axis=0)
-
-
 def is_least(costs: Array) -> Array:
     """A mask with one entry in each column: its least."""
-    return jnp.arange(len(costs))[:, None] == first_least(costs)
+    return jnp.arange(len(costs))[:, None] == jnp.argmin(costs, axis=0)
 
 
 def all_but_least(costs: Array) -> Array:

@@ -1,0 +1,63 @@
+"""Many starts, many variables, and how busy the lanes of a batch stay."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import header, peak_gib, row, setup, timed
+
+import bssm_jax as bssm
+from bssm_jax import _solve
+from bssm_jax._pytree import Layout
+from bssm_jax._schedules import lanes as lanes_schedule
+
+
+def lane_use(count, lanes):
+    """The share of lane-steps that do work, with refills and without, and each run's length."""
+    rng = np.random.default_rng(0)
+    starts = jnp.asarray(1 + rng.normal(size=(count, 2)) * 10 ** rng.uniform(-5, 6, (count, 1)))
+    options = {"method": bssm.BSSM(), "constraints": None, "rtol": None, "atol": None}
+    request = _solve.Request.checked(lambda x: jnp.sum(x**4), lambda x: 4 * jnp.sum(x), (), **options)
+    run = jax.jit(lambda starts: lanes_schedule.run(request.task(Layout.of(starts[0])), starts, lanes))
+    results, trips = run(starts)
+    lengths = np.asarray(results.nfev)
+    waiting = lengths.reshape(-1, lanes).max(axis=1).sum()
+    return lengths.sum() / (int(trips) * lanes), lengths.sum() / (waiting * lanes), lengths
+
+
+def lanes():
+    header("Lane-steps that do useful work", "starts", "lanes", "run lengths", "refilled %", "plain vmap %")
+    for count, width in ((1024, 32), (65536, 1024)):
+        refilled, plain, lengths = lane_use(count, width)
+        row(count, width, f"{lengths.min()} to {lengths.max()}", 100 * refilled, 100 * plain)
+
+
+def measure(case, size):
+    if case == "starts":
+        problem = bssm.problems.ex1(10)
+        timing = timed(lambda: problem.multistart(jax.random.key(0), size).runs, 3)
+    else:
+        constraints = {"free": None, "box": bssm.Box(-0.5, 1), "simplex": bssm.Simplex(size / 10)}[case]
+        problem = bssm.problems.ex1(size)
+        x0 = problem.sample(jax.random.key(0), 1)[0]
+        timing = timed(lambda: problem.minimize(x0, constraints=constraints), 1)
+    runs = timing.value
+    row(case, f"{size:,}", timing.warm, float(runs.nfev.mean()), f"{runs.success.mean():.0%}", peak_gib())
+
+
+def sizes():
+    columns = "seconds", "evaluations", "converged", "peak GiB"
+    header("Example ex1, a process for each row", "case", "starts (n = 10) or variables", *columns)
+    cases = [("starts", 10**5), ("starts", 10**6), ("free", 10**6), ("free", 10**7)]
+    for case in [*cases, ("box", 10**6), ("simplex", 10**6)]:
+        code = f"import jax; jax.config.update('jax_enable_x64', {jax.config.jax_enable_x64}); "
+        code += f"import scale; scale.measure{case}"
+        subprocess.run([sys.executable, "-c", code], cwd=sys.path[0], check=True)
+
+
+if __name__ == "__main__":
+    parts = {f.__name__: f for f in (sizes, lanes)}
+    for part in setup(__doc__, parts, float32=True):
+        parts[part]()

@@ -1,0 +1,71 @@
+"""Problems that several test files share, and the paper's algorithms in plain NumPy."""
+
+import daqp
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import brentq
+
+QUARTIC_MINIMISER = brentq(lambda x: 4 * x**3 - 2 * x - 1, 0, 2, xtol=1e-15)
+
+# Longitude and latitude of Brazil's 27 capitals, from kelvins/municipios-brasileiros, truncated to
+# whole degrees and made negative, which is what reproduces the paper's figure.
+CAPITALS = -np.array(
+    [
+        [37, 48, 43, 60, 47, 54, 56, 49, 48, 38, 49, 34, 51, 35, 60, 35, 48, 51, 63, 34, 67, 43, 38, 44, 46, 42, 40],
+        [10, 1, 19, 2, 15, 20, 15, 25, 27, 3, 16, 7, 0, 9, 3, 5, 10, 30, 8, 8, 9, 22, 12, 2, 23, 5, 20],
+    ],
+    float,
+).T  # fmt: skip
+
+
+def quartic_g(x):
+    return jnp.sum(x**4)
+
+
+def quartic_h(x):
+    return jnp.sum(x**2 + x)
+
+
+def quadratic(x, Q, q):
+    return x @ Q @ x / 2 + q @ x
+
+
+def distance(x, target):
+    return jnp.sum((x - target) ** 2) / 2
+
+
+def convex_matrix(rng, n, condition):
+    basis = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    return basis * np.geomspace(1, condition, n) @ basis.T
+
+
+def solve_qp(Q, q, A, lower, upper):
+    """DAQP's minimiser of a convex quadratic over lower ≤ A x ≤ upper."""
+    sense = np.where(lower == upper, 5, 0).astype(np.int32)
+    arrays = (np.array(a, float, order="C") for a in (Q, q, A, upper, lower))
+    x, _, flag, _ = daqp.solve(*arrays, sense, primal_tol=1e-12)
+    assert flag == 1
+    return x
+
+
+def paper_iterates(phi, gradient, x, beta, steps, A=None, b=None, H=None):
+    """Algorithm 1, or Algorithm 2 on A x ≤ b, with the paper's λ_max, ζ and ρ."""
+    H = np.eye(len(x)) if H is None else H
+    iterates = [x]
+    for _ in range(steps):
+        boost = 0.8
+        if A is None:
+            y = x - beta * np.linalg.solve(H, gradient(x))
+        else:
+            y = solve_qp(H / beta, gradient(x) - H @ x / beta, A, np.full(len(b), -1e30), b)
+            at_x, at_y = b - A @ x < 1e-11, b - A @ y < 1e-11
+            rates = np.abs(A @ (y - x))
+            free = ~at_x & (rates > 0)
+            cap = np.min((b - A @ y)[free] / rates[free], initial=boost)
+            boost = 0 if (at_y & ~at_x).any() else cap
+        d = y - x
+        while phi(y + boost * d) > phi(y) - 1e-3 * boost**2 * d @ d:
+            boost *= 0.1
+        x = y + boost * d
+        iterates.append(x)
+    return np.array(iterates)

@@ -1,0 +1,96 @@
+"""The exact projections, against DAQP."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from cases import solve_qp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import bssm_jax as bssm
+from bssm_jax._pytree import Layout
+
+N, ROWS, EQUALITIES = 12, 20, 4
+
+
+@jax.jit
+def project_in_turn(constraints, points, weights=None):
+    """Each projection is warm-started by the one before."""
+    region = constraints.bind(Layout.of(points[0]))
+
+    def project(face, z):
+        y, face = region.project(z, face, weights)
+        return face, y
+
+    return jax.lax.scan(project, region.no_face(points[0]), points)[1]
+
+
+def random_polyhedron(rng, degenerate):
+    inside = rng.normal(size=N)
+    A, A_eq = rng.normal(size=(ROWS, N)), rng.normal(size=(EQUALITIES, N))
+    slack = rng.uniform(0, 2, ROWS)
+    if degenerate:  # more rows than dimensions meet at one vertex, which is not the whole set
+        ray = rng.normal(size=N)
+        A_eq -= np.outer(A_eq @ ray, ray) / (ray @ ray)
+        A *= -np.sign(A @ ray)[:, None]
+        slack[:15] = 0
+    lower, upper = (inside + sign * rng.choice([0.5, 2, np.inf], N) for sign in (-1, 1))
+    return A, A @ inside + slack, A_eq, A_eq @ inside, lower, upper
+
+
+def untidy(rng, A, b, A_eq, b_eq, lower, upper):
+    """The same set with duplicate, zero, dependent and badly scaled rows."""
+
+    def mess(matrix, side):
+        system = np.column_stack([matrix, side])
+        system = np.vstack([system, system[:2], 0 * system[0], system[1] + 2 * system[2]])
+        system = rng.permutation(system) * 10 ** rng.uniform(-3, 3, (len(system), 1))
+        return system[:, :-1], system[:, -1]
+
+    return *mess(A, b), *mess(A_eq, b_eq), lower, upper
+
+
+def daqp_projection(z, A, b, A_eq, b_eq, lower, upper):
+    rows = np.vstack([A, A_eq, np.eye(N)])
+    low, high = np.r_[np.full(ROWS, -np.inf), b_eq, lower], np.r_[b, b_eq, upper]
+    return solve_qp(np.eye(N), -z, rows, low, high)
+
+
+@settings(max_examples=150)
+@given(st.integers(0, 10**6), st.booleans(), st.sampled_from([1e-3, 1, 1e3]))
+def test_polyhedron(dtype, seed, degenerate, size):
+    rng = np.random.default_rng(seed)
+    clean = random_polyhedron(rng, degenerate)
+    A, b, A_eq, b_eq, lower, upper = untidy(rng, *clean)
+    points = rng.normal(size=(8, N)) * 10 ** rng.uniform(-1, 2, (8, 1))
+    polyhedron = bssm.Polyhedron(A, size * b, A_eq, size * b_eq, size * lower, size * upper)
+    got = np.asarray(project_in_turn(polyhedron, size * points), float) / size
+    for z, y in zip(points, got, strict=True):
+        scale = max(1, np.abs(z).max())
+        assert_allclose(y, daqp_projection(z, *clean), atol=scale * (1e-3 if dtype == np.float32 else 1e-8))
+        rounding = 400 * np.finfo(dtype).eps * np.linalg.norm(y)
+        assert np.all(clean[0] @ y <= clean[1] + rounding)
+        assert_allclose(clean[2] @ y, clean[3], atol=rounding)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([1e-3, 1, 1e3]))
+def test_an_empty_polyhedron_gives_nan(dtype, seed, size):
+    rng = np.random.default_rng(seed)
+    A, b, A_eq, b_eq, lower, upper = untidy(rng, *random_polyhedron(rng, False))
+    unit = A / np.maximum(np.linalg.norm(A, axis=1, keepdims=True), 1e-30), b / np.maximum(np.linalg.norm(A, axis=1), 1e-30)
+    mix = rng.uniform(0, 1, len(b) - 1)  # the last row contradicts this sum of the others
+    A[-1], b[-1] = -mix @ unit[0][:-1], -mix @ unit[1][:-1] - 0.1
+    polyhedron = bssm.Polyhedron(A, size * b, A_eq, size * b_eq, size * lower, size * upper)
+    assert np.isnan(project_in_turn(polyhedron, size * rng.normal(size=(8, N)))).all()
+
+
+@given(st.integers(0, 10**6), st.sampled_from([1e-3, 1, 1e3]))
+def test_weighted_simplex(dtype, seed, total):
+    rng = np.random.default_rng(seed)
+    z, weights = rng.normal(size=N) * 10 ** rng.uniform(-2, 2), rng.uniform(0.2, 5, N)
+    rows, lower = np.vstack([np.eye(N), np.ones(N)]), np.append(np.zeros(N), 1)
+    expected = solve_qp(np.diag(weights), -weights * z, rows, lower, np.ones(N + 1))
+    (y,) = project_in_turn(bssm.Simplex(total), jnp.array([total * z]), weights)
+    assert y.min() >= 0
+    assert_allclose(y / total, expected, atol=1e-4 if dtype == np.float32 else 1e-10)

@@ -1,0 +1,103 @@
+"""`Solver` and `as_optax`."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from cases import QUARTIC_MINIMISER, distance, quartic_g, quartic_h
+from numpy.testing import assert_allclose
+
+import bssm_jax as bssm
+
+
+def test_stepping_gives_the_answer_of_minimize(dtype):
+    problem, x0 = bssm.problems.ex1(3), [2.0, 0.0, -3.0]
+    expected = problem.minimize(x0, history=True, max_steps=50)
+    solver = bssm.Solver(problem.g, problem.h)
+    state = solver.init(x0)
+    assert solver.result(state).status == bssm.Status.MAX_STEPS
+    while not state.done:
+        assert_allclose(state.fun, expected.history.fun[state.nit], atol=1e-5)
+        state = solver.step(pickle.loads(pickle.dumps(state)))
+    result = solver.result(solver.step(state))
+    assert result.success and (result.nit, result.nfev) == (expected.nit, expected.nfev)
+    assert_allclose(result.x, expected.x, rtol=1e-6)
+
+
+def test_stepping_under_scan_vmap_and_grad():
+    def solve(target):
+        solver = bssm.Solver(distance, None, (target,), constraints=bssm.Box(0, 1))
+        state = jax.lax.scan(lambda s, _: (solver.step(s), None), solver.init(0.1), length=10)[0]
+        return solver.result(state).x
+
+    x, slope = jax.vmap(jax.value_and_grad(solve))(jnp.array([0.5, 2.0]))
+    assert_allclose([x, slope], [[0.5, 1], [1, 0]], atol=1e-6)
+
+
+def train(optimiser, phi, x, steps, reuse=False, **extra):
+    def step(carry, _):
+        x, state = carry
+        if reuse:
+            value, grad = optax.value_and_grad_from_state(phi)(x, state=state, **extra)
+        else:
+            value, grad = jax.value_and_grad(phi)(x, **extra)
+        updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=phi, **extra)
+        x = optax.apply_updates(x, updates)
+        return (x, state), x
+
+    return jax.lax.scan(step, (x, optimiser.init(x)), length=steps)[1]
+
+
+def quartic(x):
+    return quartic_g(x) - quartic_h(x)
+
+
+@pytest.mark.parametrize("method", [bssm.BSSM(), bssm.BSSM.paper(0.02)], ids=["default", "paper"])
+def test_optax_takes_the_solvers_steps(dtype, tol, method):
+    x0 = jnp.array([1.5, -1.0])
+    path = train(bssm.as_optax(method), quartic, x0, 150, reuse=True)
+    expected = bssm.minimize(quartic, None, x0, method=method, history="iterates", max_steps=4)
+    assert path.dtype == dtype and (path[-1] == path[-2]).all()
+    assert_allclose(path[:4], expected.history.x[1:], atol=tol)
+    assert_allclose(path[-1], QUARTIC_MINIMISER, atol=tol)
+
+
+def test_optax_in_a_chain_with_extra_arguments(dtype, tol):
+    def phi(params, target):
+        return distance(params["w"], target) + quartic(params["b"])
+
+    optimiser = optax.chain(bssm.as_optax(), optax.scale(0.5))
+    path = train(optimiser, phi, {"w": jnp.zeros(2), "b": jnp.ones(())}, 80, target=jnp.array([1.0, 2.0]))
+    assert_allclose([*path["w"][-1], path["b"][-1]], [1, 2, QUARTIC_MINIMISER], atol=tol)
+
+
+def test_optax_keeps_to_a_box(dtype):
+    optimiser = bssm.as_optax(constraints=bssm.Box(1e-6, 1))
+    path = train(optimiser, lambda x: x @ (jnp.log(x) + 30), jnp.linspace(0.1, 3, 20), 10)
+    assert path.min() >= dtype.type(1e-6) and path.max() <= 1
+    assert_allclose(path[-1], 1e-6, rtol=1e-5)
+
+
+def test_optax_mends_a_nan_gradient_at_a_kink():
+    path = train(bssm.as_optax(), lambda x: x @ x / 2 - jnp.linalg.norm(x), jnp.zeros(2), 15)
+    assert_allclose(np.linalg.norm(path[-1]), 1, rtol=1e-5)
+
+
+def test_optax_follows_an_objective_that_changes():
+    optimiser, x = bssm.as_optax(), jnp.zeros(2)
+    state = optimiser.init(x)
+    for target in (1.0, 4.0):
+        for _ in range(8):
+            value, grad = jax.value_and_grad(distance)(x, target)
+            extra = {"value": value, "grad": grad, "value_fn": distance, "target": target, "other": 0}
+            updates, state = optimiser.update(grad, state, x, **extra)
+            x = optax.apply_updates(x, updates)
+        assert_allclose(x, target, rtol=1e-6)
+
+
+def test_optax_refuses_a_method_that_needs_the_split():
+    with pytest.raises(ValueError, match="`method=DCA"):
+        bssm.as_optax(bssm.DCA())
