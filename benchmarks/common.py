@@ -46,7 +46,10 @@ def setup(description, parts=(), float32=False):
 
 def row(*cells):
     """One line of a Markdown table."""
-    print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+    print(
+        "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |",
+        flush=True,
+    )
 
 
 def header(title, *columns):

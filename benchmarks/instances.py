@@ -50,7 +50,9 @@ def polyhedral(folder):
         lower = [-np.inf if v is None else v for v in d["lb"]]
         upper = [np.inf if v is None else v for v in d["ub"]]
         rows = bssm.Polyhedron(d["A"], d["b"], d["Aeq"], d["beq"], lower, upper)
-        yield QP(path.stem, np.array(d["H"]), np.array(d["f"]), rows, d["optimum"], d.get("const", 0))
+        yield QP(
+            path.stem, np.array(d["H"]), np.array(d["f"]), rows, d["optimum"], d.get("const", 0)
+        )
 
 
 def graphs():

@@ -37,7 +37,9 @@ def optimistix_solve(phi, x0, args, atol):
         return optx.two_norm(change) if jnp.ndim(change) else jnp.zeros((), x0.dtype)
 
     solver = optx.LBFGS(rtol=0, atol=atol, norm=norm)
-    return optx.minimise(lambda x, a: phi(x, *a), solver, x0, args, max_steps=MAX_STEPS, throw=False)
+    return optx.minimise(
+        lambda x, a: phi(x, *a), solver, x0, args, max_steps=MAX_STEPS, throw=False
+    )
 
 
 def optimistix_lbfgs(phi, x0, args, atol):

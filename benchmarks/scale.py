@@ -19,8 +19,12 @@ def lane_use(count, lanes):
     rng = np.random.default_rng(0)
     starts = jnp.asarray(1 + rng.normal(size=(count, 2)) * 10 ** rng.uniform(-5, 6, (count, 1)))
     options = {"method": bssm.BSSM(), "constraints": None, "rtol": None, "atol": None}
-    request = _solve.Request.checked(lambda x: jnp.sum(x**4), lambda x: 4 * jnp.sum(x), (), **options)
-    run = jax.jit(lambda starts: lanes_schedule.run(request.task(Layout.of(starts[0])), starts, lanes))
+    request = _solve.Request.checked(
+        lambda x: jnp.sum(x**4), lambda x: 4 * jnp.sum(x), (), **options
+    )
+    run = jax.jit(
+        lambda starts: lanes_schedule.run(request.task(Layout.of(starts[0])), starts, lanes)
+    )
     results, trips = run(starts)
     lengths = np.asarray(results.nfev)
     waiting = lengths.reshape(-1, lanes).max(axis=1).sum()
@@ -28,7 +32,14 @@ def lane_use(count, lanes):
 
 
 def lanes():
-    header("Lane-steps that do useful work", "starts", "lanes", "run lengths", "refilled %", "plain vmap %")
+    header(
+        "Lane-steps that do useful work",
+        "starts",
+        "lanes",
+        "run lengths",
+        "refilled %",
+        "plain vmap %",
+    )
     for count, width in ((1024, 32), (65536, 1024)):
         refilled, plain, lengths = lane_use(count, width)
         row(count, width, f"{lengths.min()} to {lengths.max()}", 100 * refilled, 100 * plain)
@@ -39,12 +50,21 @@ def measure(case, size):
         problem = bssm.problems.ex1(10)
         timing = timed(lambda: problem.multistart(jax.random.key(0), size).runs, 3)
     else:
-        constraints = {"free": None, "box": bssm.Box(-0.5, 1), "simplex": bssm.Simplex(size / 10)}[case]
+        constraints = {"free": None, "box": bssm.Box(-0.5, 1), "simplex": bssm.Simplex(size / 10)}[
+            case
+        ]
         problem = bssm.problems.ex1(size)
         x0 = problem.sample(jax.random.key(0), 1)[0]
         timing = timed(lambda: problem.minimize(x0, constraints=constraints), 1)
     runs = timing.value
-    row(case, f"{size:,}", timing.warm, float(runs.nfev.mean()), f"{runs.success.mean():.0%}", peak_gib())
+    row(
+        case,
+        f"{size:,}",
+        timing.warm,
+        float(runs.nfev.mean()),
+        f"{runs.success.mean():.0%}",
+        peak_gib(),
+    )
 
 
 def sizes():

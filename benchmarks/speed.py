@@ -80,7 +80,9 @@ def compare():
     header("The peer's time over ours", "peer", *names, "geometric mean")
     for label, group in groups.items():
         if all((names[0], who) in table for who in group):
-            ratios = [min(table[n, who].warm for who in group) / table[n, "ours"].warm for n in names]
+            ratios = [
+                min(table[n, who].warm for who in group) / table[n, "ours"].warm for n in names
+            ]
             row(label, *ratios, geometric_mean(ratios))
     ratios = [table[n, "optax, vmap"].compile / table[n, "ours"].compile for n in names]
     row("compile time of optax, vmap", *ratios, geometric_mean(ratios))
@@ -92,7 +94,9 @@ def limit():
     all_workloads, rng = workloads(), np.random.default_rng(0)
     cases = {name: all_workloads[name] for name in ("clustering", "mds")}
     w, points = all_workloads["regression"], rng.normal(size=(10_000, 6))
-    cases["regression, 10,000 rows"] = w._replace(args=(points, points[:, 0] * np.sign(points[:, 1])))
+    cases["regression, 10,000 rows"] = w._replace(
+        args=(points, points[:, 0] * np.sign(points[:, 1]))
+    )
     for name, w in cases.items():
         args, x0 = jax.device_put(w.args), w.starts[0]
         ours = timed(partial(bssm.minimize, w.g, w.h, x0, args), 30)

@@ -82,10 +82,14 @@ class Report:
         for finding in self.findings:
             with np.printoptions(threshold=12, edgeitems=3, precision=6):
                 lines += [finding.message, f"  Witness: {finding.witness}"]
-            lines.append(textwrap.fill(finding.fix, 88, initial_indent="  Fix: ", subsequent_indent="  "))
+            lines.append(
+                textwrap.fill(finding.fix, 88, initial_indent="  Fix: ", subsequent_indent="  ")
+            )
         if self.ok:
             lines.append("No fault found.")
-            lines.append(f"L ≈ {self.L:.3g} and σ ≈ {self.sigma:.3g}, for BSSM.paper({self.beta:.3g}).")
+            lines.append(
+                f"L ≈ {self.L:.3g} and σ ≈ {self.sigma:.3g}, for BSSM.paper({self.beta:.3g})."
+            )
         return "\n".join([*lines, "Sampling proves nothing: it saw only some points around x."])
 
 
@@ -202,26 +206,33 @@ def _convexity(f: Evaluate, a: Array, b: Array) -> tuple[dict[str, _Test], Array
     noise += 1e-3 * jnp.abs(dot(bend, d))
 
     def score(excess: Array) -> Array:
-        return jnp.nan_to_num(jnp.where(excess > noise, excess / (noise + jnp.max(jnp.abs(values))), 0), posinf=0)
+        return jnp.nan_to_num(
+            jnp.where(excess > noise, excess / (noise + jnp.max(jnp.abs(values))), 0), posinf=0
+        )
 
     broken = jnp.isfinite(values) & ~jnp.all(jnp.isfinite(gradients), axis=1)
     # Near an overflow the gradient may be the first to go, which is no fault.
     broken &= jnp.abs(values) < float(jnp.finfo(a.dtype).max) ** 0.5
-    below = jnp.maximum(dot(gradients[0], d) - (values[2] - values[0]), dot(gradients[0], d) / 2 - (values[1] - values[0]))
+    below = jnp.maximum(
+        dot(gradients[0], d) - (values[2] - values[0]),
+        dot(gradients[0], d) / 2 - (values[1] - values[0]),
+    )
     tests = {
         "nan gradient": _Test(jnp.any(broken), points[jnp.argmax(broken)]),
         "not convex": _Test(score(values[1] - (values[0] + values[2]) / 2), points[1]),
         "not a subgradient": _Test(score(below), a),
     }
     resolved = magnitude(bend) > 1e3 * eps(a) * magnitude(gradients[0])
-    low = jnp.where(resolved | (length(d) > 0.1 * length(a)), ratio(dot(bend, d), dot(d, d), jnp.nan), jnp.nan)
+    low = jnp.where(
+        resolved | (length(d) > 0.1 * length(a)), ratio(dot(bend, d), dot(d, d), jnp.nan), jnp.nan
+    )
     return tests, low, jnp.where(resolved, ratio(magnitude(bend), length(d)), 0)
 
 
 def _kink(f: Evaluate, a: Array, b: Array) -> _Test:
     """Bisect towards the largest change of the gradient. Only a jump survives to the last digit."""
     d = b - a
-    first, last = f(a)[1], f(b)[1]
+    (from_value, first), (to_value, last) = f(a), f(b)
 
     def halve(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
         a, b, at_a, at_b = state
@@ -231,12 +242,15 @@ def _kink(f: Evaluate, a: Array, b: Array) -> _Test:
         state = select(left, (a, middle, at_a, at_middle), (middle, b, at_middle, at_b))
         return state, (magnitude(state[3] - state[2]), length(state[1] - state[0]))
 
-    (a, b, at_a, _), (jumps, widths) = lax.scan(halve, (a, b, first, last), length=jnp.finfo(a.dtype).nmant + 8)
+    (a, b, at_a, _), (jumps, widths) = lax.scan(
+        halve, (a, b, first, last), length=jnp.finfo(a.dtype).nmant + 8
+    )
     # A kink's jump stays the same down to the resolution of x. A smooth change halves each time.
     finest = jnp.maximum(jnp.sum(widths > eps(a) * (length(a) + 1e-2 * length(d))) - 1, 0)
     kept = (finest >= 6) & (jumps[finest] > 0.7 * jumps[jnp.maximum(finest - 6, 0)])
     size = magnitude(last - first)
     real = (jumps[finest] > 1e-3 * size) & (jumps[finest] > 1e3 * eps(a) * magnitude(at_a))
+    real &= jnp.isfinite(from_value + to_value)  # or else it is the edge of the domain
     return _Test(jnp.where(kept & real, ratio(jumps[finest], size), 0), a)
 
 

@@ -36,7 +36,9 @@ def attach(objective: Objective, region: Region, x0: Array, result: Result) -> R
 
 
 @jax.custom_jvp
-def _solution(data: Data, x: Array, fun: Array, converged: Array, size: Array) -> tuple[Array, Array]:
+def _solution(
+    data: Data, x: Array, fun: Array, converged: Array, size: Array
+) -> tuple[Array, Array]:
     return x, fun
 
 

@@ -35,14 +35,18 @@ def _conjugate_gradients(A: MatVec, b: Array, cutoff: Array, tol: float, budget:
         rr = dot(r, r)
         solved = regular & (rr <= tol**2)
         going = regular & ~solved & (s.k < budget)
-        return _Krylov(s.x + alpha * s.p, r, r + rr / s.rr * s.p, rr, largest, going, solved, s.k + 1)
+        return _Krylov(
+            s.x + alpha * s.p, r, r + rr / s.rr * s.p, rr, largest, going, solved, s.k + 1
+        )
 
     rr = dot(b, b)
     start = _Krylov(jnp.zeros_like(b), b, b, rr, jnp.ones_like(rr), rr > 0, rr == 0, jnp.int32(0))
     return lax.while_loop(lambda s: s.going, step, start)
 
 
-def _normal_equations(A: MatVec, b: Array, first: _Krylov, cutoff: Array, tol: float, budget: int) -> _Krylov:
+def _normal_equations(
+    A: MatVec, b: Array, first: _Krylov, cutoff: Array, tol: float, budget: int
+) -> _Krylov:
     """CGLS. Its iterates stay in the range of A, and it stops once r is in the null space."""
 
     def step(s: _Krylov) -> _Krylov:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax import _stopping
-from bssm_jax._numerics import length, magnitude, ratio
+from bssm_jax._numerics import length, magnitude
 from bssm_jax._objective import Objective, Point
 from bssm_jax._pytree import STATIC, Module, select
 from bssm_jax._stopping import Drift, Probe, Scale
@@ -39,6 +39,11 @@ class Task(Module):
     unrolled: bool = dataclasses.field(metadata=STATIC)
     solve: Callable[..., Result] = dataclasses.field(metadata=STATIC)  # (task, f, x) for DCA
     report: Callable[["Run"], None] | None = dataclasses.field(default=None, metadata=STATIC)
+
+    @property
+    def trusts_steps(self) -> bool:
+        """Whether the user's tolerances say what a small step is."""
+        return self.rtol is not None or self.atol is not None
 
     @property
     def setting(self) -> Setting:
@@ -133,7 +138,9 @@ def result(task: Task, run: Run) -> Result:
     x, v, face, region = lax.stop_gradient((run.point.x, run.point.gradient, run.face, task.region))
     if region.constrained:
         v = x - region.project(x - v, face)[0]
-    return Result(run.point.x, run.point.fun, run.status, run.nit, run.nfev, magnitude(v), run.history)
+    return Result(
+        run.point.x, run.point.fun, run.status, run.nit, run.nfev, magnitude(v), run.history
+    )
 
 
 def begin(task: Task, run: Run, point: Point) -> Run:
@@ -176,14 +183,13 @@ def _review_search(task: Task, run: Run, trial: Point) -> Run:
 
     tolerance = run.scale.tolerance(task.rtol, task.atol)
     small = step < tolerance
-    trusted = task.rtol is not None or task.atol is not None
-    if not trusted:
+    if not task.trusts_steps:
         small &= _stopping.settled(old, run.move, step, tolerance)
     drift = select(finished, run.drift.after(run.point, run.move, noise), run.drift)
     stops = small | (step == 0) | (drift.lost & backtrack)
     phase = jnp.where(finished, jnp.where(stops, PROBE, PROPOSE), SEARCH)
     run = run._replace(phase=phase.astype(jnp.int32), drift=drift)
-    if trusted and not task.method.escapes():  # the paper's rule, with nothing added
+    if task.trusts_steps and not task.method.escapes():  # the paper's rule, with nothing added
         run = _end(run, finished & small & ((step > 0) | (not backtrack)), Status.CONVERGED)
     run = _end(run, finished & run.scale.unbounded(run.point), Status.UNBOUNDED)
     run = _end(run, overflowed, Status.NON_FINITE)
@@ -195,42 +201,43 @@ def _aim_probe(task: Task, run: Run) -> Run:
 
 
 def _review_probe(task: Task, run: Run, trial: Point) -> Run:
-    point, probe = run.point, run.probe
-    noise = run.scale.noise(task.region, point, trial)
+    point, scale, (_, backtrack) = run.point, run.scale, task.method.search()
+    noise = scale.noise(task.region, point, trial)
     # Going on again is worth it only if the last time gained something. That bounds the probes.
-    hopeful = point.fun < probe.last_stop - noise
+    hopeful = point.fun < run.probe.last_stop - noise
     escapes = hopeful & _stopping.falls_away(point, trial, noise) & task.method.escapes()
+    retries = ~trial.finite & (run.probe.shrink > 1e-4)
+    over = (run.probe.side < 0) & ~retries & ~escapes
+    probe = run.probe.after(point, trial)
 
-    retries = ~trial.finite & (probe.shrink > 1e-4)
-    change = ratio(magnitude(trial.gradient - point.gradient), length(trial.x - point.x))
-    curvature = lax.stop_gradient(jnp.maximum(probe.curvature, jnp.where(trial.finite, change, 0)))
-    over = (probe.side < 0) & ~retries & ~escapes
-    probe = probe._replace(shrink=jnp.ones_like(probe.shrink))
-    radius = probe.distance(run.scale) / 4
-    if task.rtol is not None or task.atol is not None:
-        radius = jnp.maximum(radius, 100 * run.scale.tolerance(task.rtol, task.atol))
-    remaining = _stopping.remaining(task.region, run.face, point, curvature, run.scale, radius)
+    radius = probe.distance(scale) / 4
+    if task.trusts_steps:
+        radius = jnp.maximum(radius, 100 * scale.tolerance(task.rtol, task.atol))
+    remaining = _stopping.remaining(task.region, run.face, point, probe.curvature, scale, radius)
     critical = remaining <= radius
-    if task.method.search()[1]:
+    if backtrack:
         # The gradient itself may be noise. Then two searches in a row have gained nothing, and
         # what there is to gain is less than the rounding of φ.
-        critical |= ~hopeful & (curvature > 0) & (curvature * remaining**2 <= 2 * point.noise)
+        gain = probe.curvature * remaining**2 / 2
+        critical |= ~hopeful & (probe.curvature > 0) & (gain <= point.noise)
+    restarts = over & hopeful & ~critical
+    resumes = restarts | escapes
+    if not task.trusts_steps:
+        resumes |= over & hopeful & _stopping.lags(task.region, run.face, point, trial)
 
-    resumes = escapes | (over & ~critical & hopeful)
-    probe = select(
-        retries,
-        run.probe._replace(shrink=run.probe.shrink / 30),
-        probe._replace(side=-probe.side, curvature=curvature),
-    )
-    nan = jnp.full_like(noise, jnp.nan)
+    nan, move = jnp.full_like(noise, jnp.nan), run.move
     run, _ = _move(run, escapes & (run.nit < task.max_steps), trial, nan, nan)
+    hidden_noise = jnp.where(restarts, 16 * probe.mismatch, scale.hidden_noise)
+    probe = select(retries, run.probe._replace(shrink=run.probe.shrink / 30), probe)
     run = run._replace(
-        move=select(resumes, jax.tree.map(jnp.zeros_like, run.move), run.move),
-        drift=Drift.unused(point.x),
+        move=select(restarts | escapes, jax.tree.map(jnp.zeros_like, move), move),
         phase=jnp.where(resumes, PROPOSE, run.phase),
+        drift=Drift.unused(point.x),
         probe=select(resumes, Probe.unused(point.x)._replace(last_stop=point.fun), probe),
+        scale=run.scale._replace(hidden_noise=hidden_noise),
     )
-    return _end(_end(run, over & ~resumes, Status.STALLED), over & critical, Status.CONVERGED)
+    ends = over & ~resumes
+    return _end(_end(run, ends, Status.STALLED), ends & critical, Status.CONVERGED)
 
 
 def _move(run: Run, go: Array, point: Point, beta: Array, boost: Array) -> tuple[Run, Array]:
@@ -244,7 +251,9 @@ def _move(run: Run, go: Array, point: Point, beta: Array, boost: Array) -> tuple
     return run._replace(point=point, move=move, scale=scale, nit=nit, history=history), step
 
 
-def _record(history: History | None, row: Array, new: Any, point: Point, *step: Array) -> History | None:
+def _record(
+    history: History | None, row: Array, new: Any, point: Point, *step: Array
+) -> History | None:
     if history is None:
         return None
     length, beta, boost = step

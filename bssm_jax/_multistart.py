@@ -98,7 +98,9 @@ def multistart(
         return runs
 
     def next_round(index: Any, runs: Result) -> Result:
-        return _rounds.survivors(runs, solve(_rounds.offspring(layout, packed, key, index, x0, runs)))
+        return _rounds.survivors(
+            runs, solve(_rounds.offspring(layout, packed, key, index, x0, runs))
+        )
 
     runs = solve(x0)
     if rounds and is_traced((runs, key, packed)):

@@ -128,8 +128,12 @@ def _resume(task: Task, run: Run, fresh: Run, given: Point) -> Run:
     """Carry on from the caller's point, which the rest of a chain may have moved."""
     near = 4 * run.scale.tolerance()
     same = jnp.all(jnp.abs(given.x - run.point.x) <= near + jnp.abs(run.move.s) * 1e-6)
-    same &= jnp.abs(given.fun - run.point.fun) <= 8 * jnp.fmax(run.point.noise, run.scale.first_noise)
-    move = Move(run.move.s + given.x - run.point.x, run.move.u + given.gradient - run.point.gradient)
+    same &= jnp.abs(given.fun - run.point.fun) <= 8 * jnp.fmax(
+        run.point.noise, run.scale.first_noise
+    )
+    move = Move(
+        run.move.s + given.x - run.point.x, run.move.u + given.gradient - run.point.gradient
+    )
     moved = _loop.begin(task, fresh, given)._replace(method=run.method, boost=run.boost)
     moved = moved._replace(move=select(run.point.finite, move, fresh.move))
     # An infeasible point, or a NaN gradient at a kink, needs an evaluation of our own.

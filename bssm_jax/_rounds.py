@@ -18,7 +18,9 @@ def scores(runs: Result) -> Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def offspring(layout: Layout, perturb: Packed, key: Array, index: Array, starts: Array, runs: Result) -> Array:
+def offspring(
+    layout: Layout, perturb: Packed, key: Array, index: Array, starts: Array, runs: Result
+) -> Array:
     """The starts of a round.
 
     The worse half of the runs begin from the best point. The others begin from their own,
@@ -36,7 +38,9 @@ def offspring(layout: Layout, perturb: Packed, key: Array, index: Array, starts:
             return as_vector("perturb", function(key, layout.unravel(x)), layout)
 
         return lax.stop_gradient(lax.map(lambda pair: moved(*pair), (keys, parents)))
-    spread = jnp.sqrt(jnp.nanmean(jnp.nanvar(jnp.where(jnp.isinf(starts), jnp.nan, starts), axis=0)))
+    spread = jnp.sqrt(
+        jnp.nanmean(jnp.nanvar(jnp.where(jnp.isinf(starts), jnp.nan, starts), axis=0))
+    )
     others = jnp.where(runs.success[:, None], x, parents)
     return jax.vmap(_general, (0, 0, None, None))(keys, parents, others, spread)
 

@@ -77,7 +77,9 @@ class Request(Module):
 
     def task(self, layout: Layout) -> Task:
         """Trace the user's functions for an x of this layout."""
-        objective = Objective.trace(layout, *self.functions.unpack(), split=self.method.needs_split())
+        objective = Objective.trace(
+            layout, *self.functions.unpack(), split=self.method.needs_split()
+        )
         region = Region() if self.constraints is None else self.constraints.bind(layout)
         self.method.check(region)
 

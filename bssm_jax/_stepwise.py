@@ -97,7 +97,9 @@ def _init(request: Request, x0: PyTree) -> State:
     task, x = _solve.freeze(request.task(layout), layout.ravel(x0))
 
     def evaluate(run: _loop.Run) -> _loop.Run:
-        return _loop.begin(task, run._replace(nfev=run.nfev + 1), task.objective.evaluate(run.trial))
+        return _loop.begin(
+            task, run._replace(nfev=run.nfev + 1), task.objective.evaluate(run.trial)
+        )
 
     run = _loop.init(task, x)
     return State(when(run.running, evaluate, run), layout)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from bssm_jax._numerics import dot, eps, length, magnitude, ratio, scatter_like
 from bssm_jax._objective import Point
-from bssm_jax._pytree import Scalar
+from bssm_jax._pytree import Scalar, select
 from bssm_jax.constraints.base import Face, Region
 from bssm_jax.methods.base import Move
 
@@ -25,7 +25,7 @@ class _Defaults(NamedTuple):
 
 def _defaults(x: Array) -> _Defaults:
     single = x.dtype == jnp.float32
-    return _Defaults(5e-7, 1e-10, 1e-4, 1e14) if single else _Defaults(1e-10, 1e-15, 1e-7, 1e30)
+    return _Defaults(5e-7, 1e-12, 1e-4, 1e14) if single else _Defaults(1e-10, 1e-15, 1e-7, 1e30)
 
 
 class Scale(NamedTuple):
@@ -37,13 +37,14 @@ class Scale(NamedTuple):
     reach: Array  # the largest ‖x‖ so far
     norm: Array  # ‖x‖
     width: Array  # the distance over which φ changes by about its own size
+    hidden_noise: Array  # in φ, from cancellation inside g or h, if a probe had to measure it
 
     @classmethod
     def at_start(cls, point: Point) -> "Scale":
         point = lax.stop_gradient(point)
         norm = length(point.x)
         size = jnp.where(norm > 0, norm, 1)
-        return cls(point.fun, point.noise, size, size, norm, size)
+        return cls(point.fun, point.noise, size, size, norm, size, 0 * size)
 
     def at(self, point: Point) -> "Scale":
         point = lax.stop_gradient(point)
@@ -64,7 +65,7 @@ class Scale(NamedTuple):
 
     def noise(self, region: Region, x: Point, trial: Point) -> Array:
         """The difference between φ at two points that rounding alone could make."""
-        noise = x.noise
+        noise = jnp.maximum(x.noise, self.hidden_noise)
         if region.constrained:  # x is off its face by rounding, and the multipliers weigh that
             noise += 4 * eps(noise) * dot(jnp.abs(x.gradient), jnp.abs(x.x))
         # Cancellation inside g or h is hidden from us. It is safe to allow for it on a step
@@ -79,7 +80,7 @@ class Scale(NamedTuple):
         fall = self.first_fun - point.fun
         lost = (point.noise > 0.1 * jnp.abs(fall)) & (self.norm > 1e3 * self.first_norm)
         lost &= point.noise > 1e4 * self.first_noise
-        return lost | ((fall > 0) & ((self.norm > far) | (point.fun < -1e-6 * largest)))
+        return lost | ((fall > 0) & ((self.norm > far) | (point.fun < -(largest**0.8))))
 
 
 def settled(point: Point, move: Move, step: Array, tolerance: Array) -> Array:
@@ -103,7 +104,9 @@ class Drift(NamedTuple):
 
     def after(self, point: Point, move: Move, noise: Array) -> "Drift":
         fell = point.fun < self.level - noise
-        count = self.count + ((dot(move.s, move.u) <= 0) & (point.fun <= self.level + noise)).astype(jnp.int32)
+        count = self.count + (
+            (dot(move.s, move.u) <= 0) & (point.fun <= self.level + noise)
+        ).astype(jnp.int32)
         return Drift(jnp.where(fell, point.fun, self.level), jnp.where(fell, 0, count))
 
     @property
@@ -121,12 +124,13 @@ class Probe(NamedTuple):
     side: Array  # +1, then −1
     shrink: Array  # of the distance, after a probe fell outside the domain of φ
     curvature: Array
+    mismatch: Array  # between the change in φ and what the slopes foretell
     last_stop: Array  # φ where the run last stopped and went on again
 
     @classmethod
     def unused(cls, x: Array) -> "Probe":
         one = jnp.ones((), x.dtype)
-        return cls(one, one, 0 * one, jnp.inf * one)
+        return cls(one, one, 0 * one, 0 * one, jnp.inf * one)
 
     def distance(self, scale: Scale) -> Array:
         size = jnp.maximum(scale.norm, scale.width)
@@ -136,12 +140,31 @@ class Probe(NamedTuple):
         offset = self.side * self.distance(scale) / x.size**0.5 * scatter_like(x)
         return region.nudge(x, offset, face)
 
+    def after(self, point: Point, trial: Point) -> "Probe":
+        """Take in one side, and turn to the other."""
+        point, trial = lax.stop_gradient((point, select(trial.finite, trial, point)))
+        s, u = trial.x - point.x, trial.gradient - point.gradient
+        mismatch = jnp.abs(trial.fun - point.fun - dot(point.gradient + u / 2, s))
+        return self._replace(
+            side=-self.side,
+            shrink=jnp.ones_like(self.shrink),
+            curvature=jnp.maximum(self.curvature, ratio(magnitude(u), length(s))),
+            mismatch=jnp.maximum(self.mismatch, mismatch),
+        )
+
 
 def falls_away(point: Point, trial: Point, noise: Array) -> Array:
     """Whether φ is concave between a point and its probe, and still falling at the probe."""
     s = trial.x - point.x
     concave = dot(trial.gradient - point.gradient, s) < 0
     return trial.finite & concave & (dot(trial.gradient, s) < 0) & (trial.fun <= point.fun + noise)
+
+
+def lags(region: Region, face: Face, point: Point, trial: Point) -> Array:
+    """Whether a variable seems far from its optimum, hidden by others that are much stiffer."""
+    v = jnp.abs(region.tangent(face, point.gradient))
+    change = jnp.abs(region.tangent(face, trial.gradient - point.gradient))
+    return jnp.any(v > 10 * change)
 
 
 def remaining(

@@ -95,7 +95,15 @@ def paths(
     # Levels at quantiles stay visible near a minimum, where even ones would be sparse.
     quantiles = np.linspace(0.03, 0.99, _inputs.count("levels", levels)) ** 2
     heights_at = np.unique(np.nanquantile(heights, quantiles))
-    ax.contour(grid[..., 0], grid[..., 1], heights, heights_at, colors="0.65", linewidths=0.7, linestyles="solid")
+    ax.contour(
+        grid[..., 0],
+        grid[..., 1],
+        heights,
+        heights_at,
+        colors="0.65",
+        linewidths=0.7,
+        linestyles="solid",
+    )
     _lines(ax, [tuple(track.T) for track in tracks], {"marker": "."} | style)
     for track in tracks:
         ax.plot(*track[-1:].T, "k*", markersize=9)

@@ -62,7 +62,9 @@ class Constants:
     @property
     def lambda_min(self) -> float:
         """The least λ that the search can end with, if there are no constraints."""
-        return min(self.lambda_max, 2 * self.kappa * self.zeta / (self.L - self.sigma + 2 * self.rho))
+        return min(
+            self.lambda_max, 2 * self.kappa * self.zeta / (self.L - self.sigma + 2 * self.rho)
+        )
 
     @property
     def constant_boost(self) -> float:

@@ -1,3 +1,11 @@
+import os
+
+# Most of the suite's time goes to compiling. CI also runs it as users do, with BSSM_OPTIMISE=1.
+if not os.environ.get("BSSM_OPTIMISE"):
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+    )
+
 import instances
 import jax
 import numpy as np

@@ -36,7 +36,9 @@ if alone:
     for kind in (AxisType.Auto, AxisType.Explicit):
         mesh = jax.make_mesh((4,), ("rows",), axis_types=(kind,))
         sharded = jax.device_put(data, NamedSharding(mesh, PartitionSpec("rows")))
-        assert_allclose(bssm.minimize(distance, None, np.zeros(3), (sharded,)).x, data.mean(0), atol=1e-5)
+        assert_allclose(
+            bssm.minimize(distance, None, np.zeros(3), (sharded,)).x, data.mean(0), atol=1e-5
+        )
         runs = bssm.multistart(distance, None, np.zeros((2, 3)), (sharded,)).runs
         assert_allclose(runs.x[1], data.mean(0), atol=1e-5)
 

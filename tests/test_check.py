@@ -25,8 +25,18 @@ FAULTS = {
     "swapped": (lambda x: jnp.abs(x).sum() + x @ x, square, "kink", "g"),
     "max in g": (lambda x: jnp.max(x), None, "kink", "g"),
     "where": (square, lambda x: jnp.sum(jnp.where(x > 0, x * jnp.sqrt(x), 0)), "nan gradient", "h"),
-    "relus": (square, lambda x: jnp.sum(jax.nn.relu(x) - jax.nn.relu(-x)), "not a subgradient", "h"),
-    "softplus": (square, lambda x: jnp.sum(jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))), "not a subgradient", "h"),
+    "relus": (
+        square,
+        lambda x: jnp.sum(jax.nn.relu(x) - jax.nn.relu(-x)),
+        "not a subgradient",
+        "h",
+    ),
+    "softplus": (
+        square,
+        lambda x: jnp.sum(jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))),
+        "not a subgradient",
+        "h",
+    ),
     "top two": (square, top_two_by_threshold, "not a subgradient", "h"),
     "log": (lambda x: -jnp.sum(jnp.log(x)), None, "not finite", "g"),
 }

@@ -53,8 +53,14 @@ def test_polyhedra_under_jit_and_vmap(dtype):
     batch = [instance(seed) for seed in range(40)]
     result = jax.device_get(jax.jit(jax.vmap(solve))(*map(np.array, zip(*batch, strict=True))))
     assert result.success.all()
-    for (Q, q, A, b, A_eq, b_eq, lower, upper), x, path in zip(batch, result.x, result.history.x, strict=True):
-        rows = np.vstack([A, A_eq, np.eye(8)]), np.r_[b - np.inf, b_eq, lower], np.r_[b, b_eq, upper]
+    for (Q, q, A, b, A_eq, b_eq, lower, upper), x, path in zip(
+        batch, result.x, result.history.x, strict=True
+    ):
+        rows = (
+            np.vstack([A, A_eq, np.eye(8)]),
+            np.r_[b - np.inf, b_eq, lower],
+            np.r_[b, b_eq, upper],
+        )
         assert_allclose(x, solve_qp(Q, q, *rows), atol=1e-3 if dtype == np.float32 else 1e-7)
         values = path @ rows[0].T
         assert np.nanmax(np.maximum(values - rows[2], rows[1] - values)) < 300 * np.finfo(dtype).eps
@@ -66,7 +72,9 @@ def test_a_ball_from_optax(dtype, tol):
     def g(x):
         return distance(x["a"], target["a"]) + distance(x["b"], target["b"])
 
-    result = bssm.minimize(g, None, {"a": [-9], "b": 0}, constraints=ConvexSet(optax.projections.projection_l2_ball))
+    result = bssm.minimize(
+        g, None, {"a": [-9], "b": 0}, constraints=ConvexSet(optax.projections.projection_l2_ball)
+    )
     assert result.success
     assert_allclose([result.x["a"][0], result.x["b"]], [0.6, 0.8], atol=tol)
 
@@ -92,7 +100,13 @@ def test_scipys_classes():
 
 @pytest.mark.parametrize(
     "constraints",
-    [Box([0, 2], 1), Box(np.nan, 1), Simplex(-1), Polyhedron([[1, 1], [-1, -1]], [0, -1]), Polyhedron([[0, 0], [1, 0]], [-1, 5])],
+    [
+        Box([0, 2], 1),
+        Box(np.nan, 1),
+        Simplex(-1),
+        Polyhedron([[1, 1], [-1, -1]], [0, -1]),
+        Polyhedron([[0, 0], [1, 0]], [-1, 5]),
+    ],
 )
 def test_an_empty_set(constraints):
     result = bssm.minimize(distance, None, [1, 2], (0.0,), constraints=constraints)
@@ -102,7 +116,9 @@ def test_an_empty_set(constraints):
 def test_a_kink_on_the_boundary_is_left(dtype, tol):
     problem = bssm.problems.ex1(3)
     assert_allclose(problem.minimize([0, 0, 0], constraints=Box(-2, 0)).x, -1, atol=tol)
-    result = bssm.minimize(lambda x: x @ x, lambda x: jnp.abs(x).sum(), [0, 0], constraints=Box(-2, 0))
+    result = bssm.minimize(
+        lambda x: x @ x, lambda x: jnp.abs(x).sum(), [0, 0], constraints=Box(-2, 0)
+    )
     assert_allclose(result.x, -0.5, atol=tol)
 
 
@@ -110,11 +126,15 @@ def test_a_kink_on_the_boundary_is_left(dtype, tol):
 def test_a_million_variables(simplex):
     target = np.random.default_rng(0).uniform(-1, 1, 10**6).astype(np.float32)
     constraints = Simplex(1000) if simplex else Box(0, 0.5)
-    result = bssm.minimize(distance, None, np.zeros_like(target), (target,), constraints=constraints)
+    result = bssm.minimize(
+        distance, None, np.zeros_like(target), (target,), constraints=constraints
+    )
     ordered = np.sort(target.astype(float))[::-1]
     threshold = np.max((np.cumsum(ordered) - 1000) / np.arange(1, 10**6 + 1))
     assert result.success
-    assert_allclose(result.x, np.maximum(target - threshold, 0) if simplex else target.clip(0, 0.5), atol=1e-5)
+    assert_allclose(
+        result.x, np.maximum(target - threshold, 0) if simplex else target.clip(0, 0.5), atol=1e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -122,7 +142,10 @@ def test_a_million_variables(simplex):
     [
         (r"`lower` has shape \(3,\).*\(2,\)", lambda: Box([0, 0, 0], 1)),
         (r"`A` has shape \(1, 3\).*\(2,\)", lambda: Polyhedron([[1, 1, 1]], [1])),
-        (r"`A_eq` has shape \(1, 2\).*`b_eq` has shape \(2,\)", lambda: Polyhedron(A_eq=[[1, 1]], b_eq=[1, 1])),
+        (
+            r"`A_eq` has shape \(1, 2\).*`b_eq` has shape \(2,\)",
+            lambda: Polyhedron(A_eq=[[1, 1]], b_eq=[1, 1]),
+        ),
         ("`A` and `b`", lambda: Polyhedron([[1, 1]])),
         ("`project`", lambda: ConvexSet(jnp.sum)),
         ("`total`", lambda: Simplex([1, 2])),
@@ -136,13 +159,17 @@ def test_bad_constraints_are_refused(pattern, make):
 
 def test_a_polyhedron_too_large_for_memory_is_refused():
     with pytest.raises(ValueError, match="GiB"):
-        bssm.minimize(distance, None, np.zeros(10**5), (0.0,), constraints=Polyhedron(np.ones(10**5), 1))
+        bssm.minimize(
+            distance, None, np.zeros(10**5), (0.0,), constraints=Polyhedron(np.ones(10**5), 1)
+        )
 
 
 def test_published_optima(data, dtype):
     """One instance of each family; `benchmarks/quadratic.py` has them all."""
     for case in (list(data.boxqp())[4], next(data.polyhedral("randqp"))):
-        many = bssm.problems.quadratic(case.Q, case.q, case.constraints).multistart(jax.random.key(0), 1024)
+        many = bssm.problems.quadratic(case.Q, case.q, case.constraints).multistart(
+            jax.random.key(0), 1024
+        )
         assert many.runs.success.all()
         assert_allclose(many.best.fun + case.constant, case.optimum, rtol=1e-4)
 
@@ -153,4 +180,10 @@ def test_an_unsymmetric_quadratic_and_its_sampler(dtype):
     half[0, 2] = 1
     problem = bssm.problems.quadratic(-4 * half, np.zeros(5), Simplex())
     assert_allclose(problem.multistart(jax.random.key(0), 64).best.fun, -2 / 3, rtol=1e-5)
-    assert set(np.sum(problem.sample(jax.random.key(0), 64) > 0, axis=1).tolist()) == {1, 2, 3, 4, 5}
+    assert set(np.sum(problem.sample(jax.random.key(0), 64) > 0, axis=1).tolist()) == {
+        1,
+        2,
+        3,
+        4,
+        5,
+    }

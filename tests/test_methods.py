@@ -35,7 +35,9 @@ class Halving(beta.Rule):
 METHODS = {
     "bb1": BSSM(beta=beta.BB1(), scaling=scaling.Identity(), boost=boost.Armijo()),
     "diagonal": BSSM(beta=beta.Alternating(), scaling=scaling.Diagonal(WEIGHTS), boost=boost.Off()),
-    "diagonal(x)": BSSM(beta=0.2, scaling=scaling.Diagonal(lambda x, Q, q: 1 + x**2), boost=boost.SelfAdaptive()),
+    "diagonal(x)": BSSM(
+        beta=0.2, scaling=scaling.Diagonal(lambda x, Q, q: 1 + x**2), boost=boost.SelfAdaptive()
+    ),
     "adaptive": BSSM(scaling=scaling.AdaptiveDiagonal(), boost=boost.Constant(0.1)),
     "dca": DCA(),
     "bdca": BDCA(boost=boost.SelfAdaptive(), sigma=0.5),
@@ -63,7 +65,9 @@ def test_each_method_solves_under_constraints(name, simplex):
     rows, lower, upper = np.vstack([np.eye(4), np.ones(4)]), np.zeros(5), np.array([0.6] * 4 + [9])
     if simplex:
         lower[4], upper[:] = 3, 3
-    result = bssm.minimize(quadratic, h, np.ones(4), ARGS, method=METHODS[name], constraints=constraints)
+    result = bssm.minimize(
+        quadratic, h, np.ones(4), ARGS, method=METHODS[name], constraints=constraints
+    )
     assert result.success
     assert_allclose(result.x, solve_qp(Q, q, rows, lower, upper), atol=2e-4)
 
@@ -77,7 +81,14 @@ def test_a_scaling_with_no_projection_is_refused(name):
 
 def test_weights_are_refused_on_a_general_convex_set():
     with pytest.raises(ValueError, match="scaling=Diagonal"):
-        bssm.minimize(quadratic, h, np.ones(4), ARGS, method=METHODS["diagonal"], constraints=bssm.ConvexSet(abs))
+        bssm.minimize(
+            quadratic,
+            h,
+            np.ones(4),
+            ARGS,
+            method=METHODS["diagonal"],
+            constraints=bssm.ConvexSet(abs),
+        )
 
 
 def bare_history(steps, **parts):
@@ -151,7 +162,9 @@ def test_a_closed_form_subproblem(dtype, tol):
 
 def test_the_boost_finds_the_minimum_that_dca_misses(x64):
     problem, key = bssm.problems.ex1(10), jax.random.key(0)
-    plain, boosted = (problem.multistart(key, 50, method=m, atol=1e-7, rtol=0).runs for m in (DCA(), BDCA()))
+    plain, boosted = (
+        problem.multistart(key, 50, method=m, atol=1e-7, rtol=0).runs for m in (DCA(), BDCA())
+    )
     assert plain.success.all() and np.median(plain.fun) > -8
     assert_allclose(boosted.fun, -10)
 
@@ -167,7 +180,9 @@ def test_dca_has_the_same_derivatives(x64):
 
     expected = 1 / (12 * QUARTIC_MINIMISER**2 - 2)
     assert_allclose(jax.grad(solution)(1.0), expected, rtol=1e-7)
-    assert_allclose(jax.grad(solution)(1.0, derivative="unrolled", max_steps=30), expected, rtol=1e-6)
+    assert_allclose(
+        jax.grad(solution)(1.0, derivative="unrolled", max_steps=30), expected, rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -186,7 +201,10 @@ def test_dca_has_the_same_derivatives(x64):
         ("value", lambda: scaling.Matrix([[1, 2], [2, 1]])),
         ("sigma", lambda: DCA(sigma=-1)),
         ("weight", lambda: PLM(weight=0)),
-        ("Matrix.value", lambda: bssm.minimize(quartic_g, quartic_h, 1, method=UNCONSTRAINED["matrix"])),
+        (
+            "Matrix.value",
+            lambda: bssm.minimize(quartic_g, quartic_h, 1, method=UNCONSTRAINED["matrix"]),
+        ),
     ],
 )
 def test_bad_options_are_refused_by_name(name, make):

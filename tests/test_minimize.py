@@ -16,7 +16,17 @@ import bssm_jax as bssm
 
 @pytest.mark.parametrize(
     "x0",
-    [2, 2.0, [1, 2], (1.0, 2), np.array([1, 2]), jnp.array([1, 2]), pd.Series([1, 2]), [[1, 2]], pd.DataFrame({"a": [1], "b": [2.0]})],
+    [
+        2,
+        2.0,
+        [1, 2],
+        (1.0, 2),
+        np.array([1, 2]),
+        jnp.array([1, 2]),
+        pd.Series([1, 2]),
+        [[1, 2]],
+        pd.DataFrame({"a": [1], "b": [2.0]}),
+    ],
     ids=lambda x0: type(x0).__name__,
 )
 def test_kinds_of_start(x0):
@@ -34,12 +44,16 @@ def test_a_pytree_keeps_its_structure_and_dtypes(x64):
     result = bssm.minimize(total(quartic_g), total(quartic_h), x0, history="iterates", max_steps=50)
     assert jax.tree.map(lambda a: a.dtype.name, result.x) == {"a": "float32", "b": ("float64",) * 2}
     assert result.history.x["a"].shape == (51, 2, 2)
-    assert_allclose(np.hstack([a.ravel() for a in jax.tree.leaves(result.x)]), QUARTIC_MINIMISER, rtol=1e-5)
+    assert_allclose(
+        np.hstack([a.ravel() for a in jax.tree.leaves(result.x)]), QUARTIC_MINIMISER, rtol=1e-5
+    )
 
 
 def test_float32_stays_float32_beside_float64_data(x64):
     options = {"constraints": bssm.Box(np.zeros(2), np.ones(2)), "atol": np.float64(1e-6)}
-    result = bssm.minimize(distance, None, np.zeros(2, np.float32), (np.array([0.3, 2]),), **options)
+    result = bssm.minimize(
+        distance, None, np.zeros(2, np.float32), (np.array([0.3, 2]),), **options
+    )
     assert result.success and result.x.dtype == result.fun.dtype == np.float32
     assert_allclose(result.x, [0.3, 1], rtol=1e-6)
 
@@ -123,18 +137,29 @@ def test_history():
     assert plain.history is None and result.nit == plain.nit
     assert history.fun[0] == 9 and history.fun[end - 1] == result.fun
     assert np.isnan(history.fun[end:]).all() and np.isnan(history.step[0])
-    assert_allclose(history.step[1:end], np.linalg.norm(np.diff(history.x[:end], axis=0), axis=1), rtol=1e-5)
+    assert_allclose(
+        history.step[1:end], np.linalg.norm(np.diff(history.x[:end], axis=0), axis=1), rtol=1e-5
+    )
     assert (history.beta[1:end] > 0).all() and (history.boost[1:end] >= 0).all()
 
 
 def test_criticality_is_the_projected_gradient():
     free = bssm.minimize(distance, None, [0, 0], (jnp.array([3.0, 4]),), max_steps=0)
-    boxed = bssm.minimize(distance, None, [0, 0], (jnp.array([3.0, 4]),), max_steps=0, constraints=bssm.Box(None, [9, 0]))
+    boxed = bssm.minimize(
+        distance,
+        None,
+        [0, 0],
+        (jnp.array([3.0, 4]),),
+        max_steps=0,
+        constraints=bssm.Box(None, [9, 0]),
+    )
     assert (free.criticality, boxed.criticality, free.nit, free.nfev) == (5, 3, 0, 1)
 
 
 def test_results_print_briefly():
-    many = bssm.multistart(quartic_g, quartic_h, np.vstack([np.ones((99, 500)), np.full(500, np.nan)]))
+    many = bssm.multistart(
+        quartic_g, quartic_h, np.vstack([np.ones((99, 500)), np.full(500, np.nan)])
+    )
     text = str(many)
     assert "99 CONVERGED, 1 NON_FINITE" in text and "0.8846" in text and len(text) < 800
 
@@ -180,10 +205,14 @@ def test_progress(capfd):
     assert f"{result.nit}/10000 steps, best -1.05478" in capfd.readouterr().err
 
 
-@pytest.mark.parametrize("constraints", [None, bssm.Box(-1, 2), bssm.Polyhedron([1, 1], 5)], ids=["free", "box", "rows"])
+@pytest.mark.parametrize(
+    "constraints", [None, bssm.Box(-1, 2), bssm.Polyhedron([1, 1], 5)], ids=["free", "box", "rows"]
+)
 def test_under_strict_promotion(x64, constraints):
     def loss(target):
-        return bssm.minimize(distance, None, jnp.zeros(2, jnp.float32), (target,), constraints=constraints).x[0]
+        return bssm.minimize(
+            distance, None, jnp.zeros(2, jnp.float32), (target,), constraints=constraints
+        ).x[0]
 
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         assert jax.eval_shape(jax.grad(loss), jnp.ones(2, jnp.float32)).dtype == jnp.float32

@@ -33,10 +33,19 @@ def test_schedules_agree(dtype, tol):
         return bssm.multistart(quartic_g, wells_h, starts, history=True, max_steps=99, **options)
 
     expected = jax.vmap(lambda x0: bssm.minimize(quartic_g, wells_h, x0))(starts)
-    for many in (solve(), solve(batch_size=5), jax.jit(solve)(starts), solve(devices=jax.devices())):
+    for many in (
+        solve(),
+        solve(batch_size=5),
+        jax.jit(solve)(starts),
+        solve(devices=jax.devices()),
+    ):
         assert many.runs.success.all() and many.best.fun == many.runs.fun.min()
         assert_allclose(many.runs.x, expected.x, atol=tol)
-        assert_allclose(many.runs.history.fun[:, 0], np.sum(starts**4 - 2 * starts**2 - 0.3 * starts, 1), atol=1e-5)
+        assert_allclose(
+            many.runs.history.fun[:, 0],
+            np.sum(starts**4 - 2 * starts**2 - 0.3 * starts, 1),
+            atol=1e-5,
+        )
 
 
 def test_refilled_lanes_stay_busy():
@@ -96,9 +105,22 @@ def test_the_single_kernel_takes_every_operation_on_its_list(dtype, monkeypatch)
     def g(x, data, index, unused):
         u = jax.nn.sigmoid(x)
         parts = [getattr(jax.lax, name)(u) for name in unary.split()]
-        parts += [jnp.arctan2(u, 2), u**u, jnp.flip(u), jnp.pad(u, 1), jax.lax.rem(u, 2.0), *jnp.split(u, 2)]
-        parts += [(data[index] @ jnp.outer(u, u)).T.ravel(), jnp.stack([u.prod(), u.max(), u.min()])]
-        parts += [jax.lax.clamp(0.0, u, 0.9), jnp.einsum("bij,bj->bi", data.reshape(2, 4, 4), jnp.stack([u, u])).ravel()]
+        parts += [
+            jnp.arctan2(u, 2),
+            u**u,
+            jnp.flip(u),
+            jnp.pad(u, 1),
+            jax.lax.rem(u, 2.0),
+            *jnp.split(u, 2),
+        ]
+        parts += [
+            (data[index] @ jnp.outer(u, u)).T.ravel(),
+            jnp.stack([u.prod(), u.max(), u.min()]),
+        ]
+        parts += [
+            jax.lax.clamp(0.0, u, 0.9),
+            jnp.einsum("bij,bj->bi", data.reshape(2, 4, 4), jnp.stack([u, u])).ravel(),
+        ]
         return distance(x, 1) + 1e-3 * jnp.sum(jnp.concatenate(parts))
 
     starts, args = np.zeros((3, 4)), (np.ones((8, 4)), np.array([0, 2]), np.ones(5))
@@ -127,7 +149,9 @@ def test_rounds_with_a_given_perturbation_under_jit_and_grad():
 def test_unrolled_batches():
     def total(beta, batch_size):
         options = {"method": bssm.BSSM.paper(beta), "max_steps": 2, "derivative": "unrolled"}
-        return bssm.multistart(distance, None, [1, 2, 3], (0.0,), batch_size=batch_size, **options).runs.x.sum()
+        return bssm.multistart(
+            distance, None, [1, 2, 3], (0.0,), batch_size=batch_size, **options
+        ).runs.x.sum()
 
     assert_allclose(jax.grad(total)(0.1, 2), -6 * 3.6 * 0.82, rtol=1e-5)
 
@@ -158,7 +182,9 @@ def test_lowering_for_accelerators(platform):
         rows = bssm.Polyhedron(jnp.ones((1, 3), jnp.float32), target[:1], lower=jnp.float32(0))
         many = bssm.multistart(distance, None, starts, (target,), constraints=rows, batch_size=4)
         options = {"constraints": bssm.Simplex(target[0]), "derivative": "unrolled"}
-        one = bssm.minimize(lambda x: x @ x + x @ target, lambda x, *_: jnp.abs(x).max(), starts[0], **options)
+        one = bssm.minimize(
+            lambda x: x @ x + x @ target, lambda x, *_: jnp.abs(x).max(), starts[0], **options
+        )
         return many.best.x[0] + one.fun
 
     specs = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ((3,), (16, 3)))
@@ -174,7 +200,9 @@ def run_on_devices(*ranks_and_address):
     command = [sys.executable, script, *map(str, ranks_and_address)]
     # A proxy must not stand between two processes of this machine.
     env = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    return subprocess.Popen(command, env=env | {"PYTHONPATH": path}, stdout=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        command, env=env | {"PYTHONPATH": path}, stdout=subprocess.PIPE, text=True
+    )
 
 
 def check_output(processes):

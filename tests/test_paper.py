@@ -27,7 +27,9 @@ def test_algorithm_1_step_for_step(x64):
     expected = paper_iterates(phi, gradient, x0, 0.33, 7)
     assert_allclose(problem.minimize(x0, **options).history.x, expected, atol=1e-12)
     no_rows = bssm.Polyhedron(np.zeros((0, 6)), np.zeros(0))
-    assert_allclose(problem.minimize(x0, constraints=no_rows, **options).history.x, expected, atol=1e-12)
+    assert_allclose(
+        problem.minimize(x0, constraints=no_rows, **options).history.x, expected, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("weights", [None, np.array([1.0, 2, 4, 3])])
@@ -39,13 +41,27 @@ def test_algorithm_2_step_for_step(x64, weights):
     boosts = []
     for seed in range(5):
         rng = np.random.default_rng(seed)
-        Q, q, A, b = convex_matrix(rng, 4, 5), 8 * rng.normal(size=4), rng.normal(size=(7, 4)), np.ones(7)
+        Q, q, A, b = (
+            convex_matrix(rng, 4, 5),
+            8 * rng.normal(size=4),
+            rng.normal(size=(7, 4)),
+            np.ones(7),
+        )
         H = None if weights is None else np.diag(weights)
         expected = paper_iterates(
-            lambda x, Q=Q, q=q: quadratic(x, Q, q), lambda x, Q=Q, q=q: Q @ x + q, np.zeros(4), 0.03, 10, A, b, H
+            lambda x, Q=Q, q=q: quadratic(x, Q, q),
+            lambda x, Q=Q, q=q: Q @ x + q,
+            np.zeros(4),
+            0.03,
+            10,
+            A,
+            b,
+            H,
         )
         options = {"method": method, "max_steps": 10, "history": "iterates"}
-        result = bssm.minimize(quadratic, None, np.zeros(4), (Q, q), constraints=bssm.Polyhedron(A, b), **options)
+        result = bssm.minimize(
+            quadratic, None, np.zeros(4), (Q, q), constraints=bssm.Polyhedron(A, b), **options
+        )
         assert_allclose(result.history.x[: result.nit + 1], expected[: result.nit + 1], atol=1e-9)
         assert_allclose(result.x, expected[-1], atol=1e-9)
         boosts += result.history.boost.tolist()
@@ -92,14 +108,18 @@ def test_ridges(dtype, tol):
 def test_capitals_with_a_beta_above_the_bound(x64):
     problem = bssm.problems.fermat_weber(CAPITALS, squared=True)
     starts = np.random.default_rng(0).uniform([-67, -30], [-33, 0], (10, 2))
-    runs = bssm.multistart(problem.g, problem.h, starts, problem.args, method=bssm.BSSM.paper(0.02), **PAPER_RULE).runs
+    runs = bssm.multistart(
+        problem.g, problem.h, starts, problem.args, method=bssm.BSSM.paper(0.02), **PAPER_RULE
+    ).runs
     assert runs.success.all() and runs.nfev.max() < 200
     assert_allclose(runs.x, np.tile([-46.66666, -12.07407], (10, 1)), atol=1e-5)
 
 
 def test_capitals_in_each_precision(dtype):
     start = [-60.0, -25.0]
-    squared = bssm.problems.fermat_weber(CAPITALS, squared=True).minimize(start, method=bssm.BSSM.paper(0.02))
+    squared = bssm.problems.fermat_weber(CAPITALS, squared=True).minimize(
+        start, method=bssm.BSSM.paper(0.02)
+    )
     plain = bssm.problems.fermat_weber(CAPITALS).minimize(start)
     assert squared.success and plain.success
     assert_allclose(squared.x, [-46.66666, -12.07407], atol=1e-4)

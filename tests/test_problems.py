@@ -33,19 +33,45 @@ def fermat_weber_value(x, power):
 
 # A maker and an independent formula for each.
 CASES = {
-    "clustering": (lambda: problems.clustering(POINTS, 3, WEIGHTS), lambda x: WEIGHTS @ cdist(POINTS, x).min(1) ** 2),
-    "clustering-wide": (lambda: problems.clustering(WIDE, 3), lambda x: np.sum(cdist(WIDE, x).min(1) ** 2)),
-    "mds": (lambda: problems.mds(DELTA, weights=WEIGHTS[:21]), lambda x: WEIGHTS[:21] @ (pdist(x) - DELTA) ** 2),
-    "fermat-weber": (lambda: problems.fermat_weber([POINTS[0], BOX, POINTS[1]], [1, 2, 3]), lambda x: fermat_weber_value(x, 1)),
-    "squared": (lambda: problems.fermat_weber([POINTS[0], BOX, POINTS[1]], [1, 2, 3], True), lambda x: fermat_weber_value(x, 2)),
-    "localization": (lambda: problems.source_localization(POINTS, RANGES), lambda x: np.sum((RANGES - cdist([x], POINTS)) ** 2)),
+    "clustering": (
+        lambda: problems.clustering(POINTS, 3, WEIGHTS),
+        lambda x: WEIGHTS @ cdist(POINTS, x).min(1) ** 2,
+    ),
+    "clustering-wide": (
+        lambda: problems.clustering(WIDE, 3),
+        lambda x: np.sum(cdist(WIDE, x).min(1) ** 2),
+    ),
+    "mds": (
+        lambda: problems.mds(DELTA, weights=WEIGHTS[:21]),
+        lambda x: WEIGHTS[:21] @ (pdist(x) - DELTA) ** 2,
+    ),
+    "fermat-weber": (
+        lambda: problems.fermat_weber([POINTS[0], BOX, POINTS[1]], [1, 2, 3]),
+        lambda x: fermat_weber_value(x, 1),
+    ),
+    "squared": (
+        lambda: problems.fermat_weber([POINTS[0], BOX, POINTS[1]], [1, 2, 3], True),
+        lambda x: fermat_weber_value(x, 2),
+    ),
+    "localization": (
+        lambda: problems.source_localization(POINTS, RANGES),
+        lambda x: np.sum((RANGES - cdist([x], POINTS)) ** 2),
+    ),
     "regression": (lambda: problems.clusterwise_regression(WIDE, RANGES, 2), regression_value),
     "network": (lambda: problems.network(POINTS, 3), None),
     "network-l1": (lambda: problems.network(POINTS, 3, "l1"), None),
-    "quadratic": (lambda: problems.quadratic(WIDE[:9], WIDE[9], bssm.Box(0, 1)), lambda x: x @ WIDE[:9] @ x / 2 + WIDE[9] @ x),
+    "quadratic": (
+        lambda: problems.quadratic(WIDE[:9], WIDE[9], bssm.Box(0, 1)),
+        lambda x: x @ WIDE[:9] @ x / 2 + WIDE[9] @ x,
+    ),
     "ex1": (lambda: problems.ex1(5), lambda x: x @ x + x.sum() - abs(x).sum()),
     "ex2": (lambda: problems.ex2(5), lambda x: x @ x - abs(np.diff(x)).sum()),
-    "ridges": (problems.ridges, lambda x: np.log(0.2 * np.exp(x[0]) + np.exp(x[1])) + x @ x - abs(x).sum() - abs(x[0] - x[1])),
+    "ridges": (
+        problems.ridges,
+        lambda x: (
+            np.log(0.2 * np.exp(x[0]) + np.exp(x[1])) + x @ x - abs(x).sum() - abs(x[0] - x[1])
+        ),
+    ),
 }
 
 
@@ -105,7 +131,9 @@ def test_clustering_far_from_the_origin(dim):
     """Enough points to be sampled for seeding and cut into blocks, in float32."""
     rng = np.random.default_rng(0)
     truth = rng.integers(4, size=20_001)
-    points = (1e5 + 20 * rng.normal(size=(4, dim))[truth] + rng.normal(size=(20_001, dim)) / 2).astype("f4")
+    points = (
+        1e5 + 20 * rng.normal(size=(4, dim))[truth] + rng.normal(size=(20_001, dim)) / 2
+    ).astype("f4")
     problem = problems.clustering(pd.DataFrame(points), 4)
     best = problem.multistart(KEY, 4).best
     groups = [points[truth == j].astype(float) for j in range(4)]
@@ -125,7 +153,9 @@ def test_published_values(data, dtype):
     best = problems.clustering(data.points("u1060"), 30).multistart(KEY, 8, rounds=100).best
     assert best.fun <= 0.48125e9 * 1.002
     problem = problems.mds(data.dissimilarities("gruijter"))
-    assert_allclose(problem.stress(problem.multistart(KEY, 8, rounds=100).best.x), 0.0444297, atol=1e-7)
+    assert_allclose(
+        problem.stress(problem.multistart(KEY, 8, rounds=100).best.x), 0.0444297, atol=1e-7
+    )
 
 
 def test_mds_fills_in_what_is_missing(dtype, tol):
@@ -165,7 +195,9 @@ def test_ten_thousand_sources_under_one_vmap(dtype, tol):
 def test_localization_agrees_with_least_squares(dtype):
     problem = problems.source_localization(POINTS, RANGES)
     best = problem.multistart(KEY, 32).best
-    fit = scipy.optimize.least_squares(lambda x: RANGES - cdist([x], POINTS)[0], np.asarray(best.x, float), ftol=1e-14)
+    fit = scipy.optimize.least_squares(
+        lambda x: RANGES - cdist([x], POINTS)[0], np.asarray(best.x, float), ftol=1e-14
+    )
     assert_allclose(problem.residuals(best.x), fit.fun, atol=1e-4)
 
 
@@ -189,7 +221,10 @@ def test_networks_against_brute_force(dtype, metric, name):
     for seed in range(10):
         nodes = np.random.default_rng(seed).uniform(0, 10, (12, 2))
         D = cdist(nodes, nodes, name)
-        least = min(D[list(c)].min(0).sum() + D[list(c)].sum(0).min() for c in itertools.combinations(range(12), 3))
+        least = min(
+            D[list(c)].min(0).sum() + D[list(c)].sum(0).min()
+            for c in itertools.combinations(range(12), 3)
+        )
         problem = problems.network(nodes, 3, metric)
         tree = jax.device_get(problem.tree(problem.multistart(KEY, 32, rounds=2).runs.x))
         assert len(set(tree.centres)) == 3 and set(tree.parents) <= set(tree.centres)

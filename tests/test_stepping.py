@@ -44,7 +44,9 @@ def train(optimiser, phi, x, steps, reuse=False, **extra):
             value, grad = optax.value_and_grad_from_state(phi)(x, state=state, **extra)
         else:
             value, grad = jax.value_and_grad(phi)(x, **extra)
-        updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=phi, **extra)
+        updates, state = optimiser.update(
+            grad, state, x, value=value, grad=grad, value_fn=phi, **extra
+        )
         x = optax.apply_updates(x, updates)
         return (x, state), x
 
@@ -70,7 +72,9 @@ def test_optax_in_a_chain_with_extra_arguments(dtype, tol):
         return distance(params["w"], target) + quartic(params["b"])
 
     optimiser = optax.chain(bssm.as_optax(), optax.scale(0.5))
-    path = train(optimiser, phi, {"w": jnp.zeros(2), "b": jnp.ones(())}, 80, target=jnp.array([1.0, 2.0]))
+    path = train(
+        optimiser, phi, {"w": jnp.zeros(2), "b": jnp.ones(())}, 80, target=jnp.array([1.0, 2.0])
+    )
     assert_allclose([*path["w"][-1], path["b"][-1]], [1, 2, QUARTIC_MINIMISER], atol=tol)
 
 
@@ -92,7 +96,13 @@ def test_optax_follows_an_objective_that_changes():
     for target in (1.0, 4.0):
         for _ in range(8):
             value, grad = jax.value_and_grad(distance)(x, target)
-            extra = {"value": value, "grad": grad, "value_fn": distance, "target": target, "other": 0}
+            extra = {
+                "value": value,
+                "grad": grad,
+                "value_fn": distance,
+                "target": target,
+                "other": 0,
+            }
             updates, state = optimiser.update(grad, state, x, **extra)
             x = optax.apply_updates(x, updates)
         assert_allclose(x, target, rtol=1e-6)

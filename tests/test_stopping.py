@@ -21,14 +21,24 @@ def scaled_h(x, size, shift, unit):
 
 @pytest.mark.parametrize(
     "args",
-    [(1.0, 0.0, 1.0), (1e9, 0.0, 1.0), (1e-9, 0.0, 1.0), (1.0, 1e4, 1.0), (1.0, 0.0, 1e5), (1.0, 0.0, 1e-5), (1e-9, 0.0, 1e5)],
+    [
+        (1.0, 0.0, 1.0),
+        (1e9, 0.0, 1.0),
+        (1e-9, 0.0, 1.0),
+        (1.0, 1e4, 1.0),
+        (1.0, 0.0, 1e5),
+        (1.0, 0.0, 1e-5),
+        (1e-9, 0.0, 1e5),
+    ],
 )
 def test_units_do_not_matter(dtype, args):
     unit = args[2]
     for start in (0, 0.3 * unit, unit, -2 * unit, 30 * unit, 1):
         result = bssm.minimize(scaled_g, scaled_h, start, args)
         assert result.success, start
-        assert_allclose(result.x / unit, QUARTIC_MINIMISER, rtol=2e-6 if dtype == np.float32 else 1e-9)
+        assert_allclose(
+            result.x / unit, QUARTIC_MINIMISER, rtol=2e-6 if dtype == np.float32 else 1e-9
+        )
 
 
 AT_ZERO = {
@@ -49,7 +59,9 @@ def test_a_minimiser_at_zero_ends_promptly(dtype, name):
 
 def test_a_tiny_step_is_no_success(dtype):
     for beta in (1e-7, 1e-12, 1e-25):
-        result = bssm.minimize(quartic_g, quartic_h, 2.0, method=bssm.BSSM.paper(beta), max_steps=500)
+        result = bssm.minimize(
+            quartic_g, quartic_h, 2.0, method=bssm.BSSM.paper(beta), max_steps=500
+        )
         assert result.status in (Status.STALLED, Status.MAX_STEPS)
 
 
@@ -142,7 +154,13 @@ def test_failures_do_not_disturb_a_batch(dtype, tol, batch_size):
 
     starts = [np.nan, 1.0, np.inf, 5.0, -3.0]
     many = bssm.multistart(lambda x: x**2, h, starts, batch_size=batch_size)
-    statuses = [Status.NON_FINITE, Status.CONVERGED, Status.NON_FINITE, Status.UNBOUNDED, Status.CONVERGED]
+    statuses = [
+        Status.NON_FINITE,
+        Status.CONVERGED,
+        Status.NON_FINITE,
+        Status.UNBOUNDED,
+        Status.CONVERGED,
+    ]
     assert many.runs.status.tolist() == statuses and many.runs.nfev.max() < 100
     assert many.best.success and "NaN" in many.runs.message[0]
     assert_allclose(many.best.x, 0.5, atol=tol)

@@ -32,7 +32,8 @@ def run(task: Task, starts: Array, schedule: Schedule, tally: Tally) -> Result:
     if is_traced((task, starts)):
         device = schedule.devices[0] if schedule.devices else jax.devices()[0]
         return _run(task, starts, schedule, device)
-    used = set().union(*(leaf.devices() for leaf in jax.tree.leaves((task, starts))))
+    arrays = [leaf for leaf in jax.tree.leaves((task, starts)) if isinstance(leaf, jax.Array)]
+    used = set().union(*(array.devices() for array in arrays))
     local = [d for d in schedule.devices or used if d.process_index == jax.process_index()]
     device = local[0]
     if device.platform == "cpu" and len(used) == 1 and schedule == (None, None):

@@ -26,7 +26,9 @@ class _Batch(NamedTuple):
 def run(task: Task, starts: Array, lanes: int) -> tuple[Result, Array]:
     """The results in the order of the starts, and the number of trips that the batch made."""
     count = len(starts)
-    init, trip, result = (jax.vmap(partial(f, task)) for f in (_loop.init, _loop.trip, _loop.result))
+    init, trip, result = (
+        jax.vmap(partial(f, task)) for f in (_loop.init, _loop.trip, _loop.result)
+    )
 
     def refill(batch: _Batch) -> _Batch:
         idle = ~batch.runs.running

@@ -45,8 +45,8 @@ def _pool() -> ThreadPoolExecutor:
 
 
 @functools.lru_cache(maxsize=64)
-def _compile(treedef: Any, avals: tuple[Any, ...], device: jax.Device, x64: bool) -> _Program:
-    sharding = jax.sharding.SingleDeviceSharding(device)
+def _compile(treedef: Any, avals: tuple[Any, ...], sharding: Any, x64: bool) -> _Program:
+    (device,) = sharding.device_set
     task, starts = treedef.unflatten(
         jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type, sharding=sharding)
         for a in avals
@@ -61,7 +61,9 @@ def _compile(treedef: Any, avals: tuple[Any, ...], device: jax.Device, x64: bool
     def chunk(task: Task, starts: Array, first: Array, count: Array) -> Result:
         def store(i: Array, rows: Result) -> Result:
             result = one(task, lax.dynamic_index_in_dim(starts, first + i, keepdims=False))
-            return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, i, 0), rows, result)
+            return jax.tree.map(
+                lambda a, b: lax.dynamic_update_index_in_dim(a, b, i, 0), rows, result
+            )
 
         rows = jax.tree.map(lambda a: jnp.zeros((capacity, *a.shape), a.dtype), row)
         return lax.fori_loop(jnp.int32(0), count, store, rows)
@@ -73,9 +75,9 @@ def _compile(treedef: Any, avals: tuple[Any, ...], device: jax.Device, x64: bool
 
 def run(task: Task, starts: Array, tally: Tally) -> Result:
     """The results in the order of the starts, as NumPy arrays."""
-    (device,), x64, total = starts.devices(), jax.config.jax_enable_x64, len(starts)
+    x64, total = jax.config.jax_enable_x64, len(starts)
     leaves, treedef = jax.tree.flatten((task, starts))
-    program = _compile(treedef, tuple(map(jax.typeof, leaves)), device, x64)
+    program = _compile(treedef, tuple(map(jax.typeof, leaves)), starts.sharding, x64)
     results = jax.tree.map(lambda a: np.empty((total, *a.shape), a.dtype), program.row)
     lock, taken = threading.Lock(), 0
 

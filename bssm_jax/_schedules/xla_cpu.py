@@ -20,13 +20,7 @@ _DTYPES = ("bool", "int32", "int64", "float32", "float64")
 
 # What XLA can emit inside a single kernel. Sorts, scatters, LAPACK calls and the like are out.
 _PLAIN = frozenset(
-    """abs acos add add_any and argmax argmin asin atan atan2 broadcast_in_dim cbrt ceil clamp
-    closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call
-    custom_vjp_call div dot_general dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor
-    gather ge gt integer_pow iota is_finite jit le log log1p logistic lt lt_to max min mul ne neg
-    not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape
-    rev round rsqrt scan select_n shift_right_logical sign sin sinh slice split sqrt square squeeze
-    stack stop_gradient sub tan tanh transpose unstack while xor""".split()
+    ["abs", "acos", "add", "add_any", "and", "argmax", "argmin", "asin", "atan", "atan2", "bitcast_convert_type", "broadcast_in_dim", "cbrt", "ceil", "clamp", "closed_call", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh", "custom_jvp_call", "custom_vjp_call", "div", "dot_general", "dynamic_slice", "dynamic_update_slice", "eq", "erf", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt", "lt_to", "max", "min", "mul", "ne", "neg", "not", "one_minus_square", "or", "pad", "polynomial", "pow", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum", "rem", "reshape", "rev", "round", "rsqrt", "scan", "select_n", "shift_right_logical", "sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "transpose", "unstack", "while", "xor"]
 )
 
 
@@ -36,7 +30,9 @@ def compile(function: Callable[..., Any], footprint: Footprint, *specs: Any) -> 
     ynn = "xla_cpu_experimental_ynn_fusion_type"
     try:
         if not _fits_one_kernel(footprint, specs):
-            return jax.jit(function).lower(*specs).compile({ynn: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"})
+            return (
+                jax.jit(function).lower(*specs).compile({ynn: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"})
+            )
         lowered = jax.jit(partial(_as_one_kernel, function)).lower(*specs)
         # One kernel cannot hold another, and short sums are faster in one pass than as a tree.
         passes = "small-while-loop-hoisting,tree_reduction_rewriter"

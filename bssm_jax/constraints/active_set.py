@@ -71,7 +71,9 @@ def _dependent(gap: Array) -> Array:
     return gap <= (3e-5 if gap.dtype == jnp.float32 else 1e-11)
 
 
-def _hold(work: WorkingSet, row: Array, side: Array, coords: Array, z: Array, gap: Array) -> WorkingSet:
+def _hold(
+    work: WorkingSet, row: Array, side: Array, coords: Array, z: Array, gap: Array
+) -> WorkingSet:
     """Add a signed row a, given coords = basis · a, the part z of a in the null space, and ‖z‖."""
     slot = jnp.argmin(work.held)
     here = jnp.arange(z.size) == slot
@@ -79,8 +81,10 @@ def _hold(work: WorkingSet, row: Array, side: Array, coords: Array, z: Array, ga
     # A Householder reflection of the null basis turns this slot's vector into ∓unit.
     sign = jnp.where(coords[slot] < 0, -1, 1).astype(z.dtype)
     mirror = (unit + sign * work.basis[slot]) / (1 + jnp.abs(coords[slot]) / gap)
-    basis = work.basis - (coords / gap)[:, None] * jnp.where(work.held[:, None], unit, mirror)
-    basis = jnp.where(here[:, None], unit / gap, basis)
+    basis = work.basis - (coords / gap)[:, None] * jnp.where(
+        work.held[:, None], unit[None], mirror[None]
+    )
+    basis = jnp.where(here[:, None], unit[None] / gap, basis)
     return WorkingSet(basis, jnp.where(here, row, work.row), jnp.where(here, side, work.side))
 
 
@@ -129,7 +133,7 @@ def _release(s: _Pivoting, slot: Array) -> _Pivoting:
     products = dot(s.work.basis, s.work.basis[slot])
     size = jnp.sqrt(products[slot])
     unit, overlap = s.work.basis[slot] / size, jnp.where(s.work.held, products / size, 0)
-    basis = jnp.where(here[:, None], unit, s.work.basis - overlap[:, None] * unit)
+    basis = jnp.where(here[:, None], unit[None], s.work.basis - jnp.outer(overlap, unit))
     shift = s.multipliers[slot] / size
     return s._replace(
         work=WorkingSet(basis, s.work.row, jnp.where(here, 0, s.work.side)),
@@ -167,7 +171,7 @@ def _pivot(rows: Rows, tolerance: Array, s: _Pivoting) -> _Pivoting:
         multipliers=s.multipliers - t * rates,
         entering=jnp.where(waived | (full <= t), -1, row),
         pull=t + jnp.where(s.entering < 0, 0, s.pull),
-        waived=s.waived | (waived & (jnp.arange(s.waived.size) == row)),
+        waived=s.waived | (waived & (jnp.arange(s.waived.size, dtype=jnp.int32) == row)),
         pivots=s.pivots + 1,
         done=done | (s.pivots > 10 * s.waived.size + 50),
     )

@@ -36,7 +36,9 @@ def as_constraints(value: Any) -> Constraints | None:
         return Box(lower, upper)
     shapes = [matrix.shape for matrix, _, _ in systems]
     if len({shape[1] for shape in shapes}) > 1:
-        raise ValueError(f"The matrices in `constraints` have shapes {shapes}. Match their columns.")
+        raise ValueError(
+            f"The matrices in `constraints` have shapes {shapes}. Match their columns."
+        )
     A, low, high = map(np.concatenate, zip(*systems, strict=True))
     equal = low == high
     above, below = ~equal & (low != -np.inf), ~equal & (high != np.inf)

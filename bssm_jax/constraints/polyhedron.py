@@ -118,15 +118,15 @@ class Halfspaces(Region):
         # The weighted projection is the Euclidean one in scaled variables. Its basis changes
         # with the weights, so it starts cold.
         scale = jnp.sqrt(weights)
-        rows = _normalised(self.rows._replace(matrix=self.rows.matrix / scale))
+        rows = _normalised(self.rows._replace(matrix=self.rows.matrix / scale[None]))
         cold = active_set.equalities(rows)
         y, work = active_set.project(rows, cold, cold, scale * z)
         return self._exact(y / scale, work), active_set.rebuild(self.rows, work)
 
     def _sides(self, face: WorkingSet) -> Array:
         """For each row, the side on which the face holds it, or 0."""
-        slots = face.row == jnp.arange(len(self.rows.matrix))[:, None]
-        return jnp.sum(jnp.where(slots, face.side, 0), axis=1)
+        slots = face.row[None] == jnp.arange(len(self.rows.matrix), dtype=jnp.int32)[:, None]
+        return jnp.sum(jnp.where(slots, face.side[None], 0), axis=1)
 
     def _exact(self, x: Array, face: WorkingSet) -> Array:
         """x with its held bounds met exactly."""

@@ -20,7 +20,7 @@ class Ray(NamedTuple):
         length: ‖d‖.
         slope_x: ⟨∇g − w, d⟩ at x.
         slope_y: The same at y.
-        resolution: The least change of x that the precision can tell.
+        resolution: The least change of x that the precision can tell; 0 under constraints.
     """
 
     length: Array
@@ -133,7 +133,9 @@ class SelfAdaptive(Armijo):
 
     def first(self, state: tuple[Array, Array], ray: Ray) -> Scalar:
         last, streak = state
-        return jnp.where(last > 0, jnp.where(streak >= 2, self.growth * last, last), self.lambda_max)
+        return jnp.where(
+            last > 0, jnp.where(streak >= 2, self.growth * last, last), self.lambda_max
+        )
 
     def update(self, state: tuple[Array, Array], boost: Array, trials: Array) -> Any:
         return boost, jnp.where((trials == 1) & (boost > 0), state[1] + 1, 0)

@@ -97,7 +97,11 @@ class BSSM(Method):
 
         # Step 2: choose H and β.
         H = carried = self.scaling.update(objective, H, x, s, u)
-        seeded = point.diagonal is not None and isinstance(self.scaling, LBFGS) and not region.constrained
+        seeded = (
+            point.diagonal is not None
+            and isinstance(self.scaling, LBFGS)
+            and not region.constrained
+        )
         if seeded:
             H = self.scaling._seeded(H, point.diagonal, s, u)
             carried = H._replace(seed=None)

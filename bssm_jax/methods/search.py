@@ -63,7 +63,9 @@ def review(
     finite, at_y = trial.finite, line.boost == 0
     trial = select(finite, trial, x)  # which keeps NaN out of unrolled derivatives
     slope = line.slope_x + dot(trial.gradient - x.gradient, line.d)
-    ray = Ray(length(line.d), line.slope_x, jnp.where(at_y, slope, line.slope_y), resolution)
+    # Stretching a step would stretch its rounding errors too, and carry it off its face.
+    finest = 0 * resolution if region.constrained else resolution
+    ray = Ray(length(line.d), line.slope_x, jnp.where(at_y, slope, line.slope_y), finest)
 
     # If the trial is y: keep it, or move it to the minimum of a parabola.
     change = trial.fun - x.fun

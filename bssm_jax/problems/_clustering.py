@@ -139,7 +139,9 @@ def _nearest(centres: Array, points: Array) -> Array:
 
     def closer(j: Array, best: Array) -> Array:
         square = sum((column - centres[j, i]) ** 2 for i, column in enumerate(columns))
-        return jnp.minimum(best, lax.bitcast_convert_type(square, integer) >> bits << bits | j.astype(integer))
+        return jnp.minimum(
+            best, lax.bitcast_convert_type(square, integer) >> bits << bits | j.astype(integer)
+        )
 
     best = jnp.full(len(points), jnp.iinfo(integer).max, integer)
     # At least two whole trips, or XLA drops the loop and repeats its work in every consumer.
@@ -154,4 +156,6 @@ def _labels(x: Array, points: Array) -> Array:
     size = _block_size(x, points)
     padded = jnp.pad(points, ((0, -len(points) % size), (0, 0)), mode="edge")
     blocks = padded.reshape(-1, size, points.shape[1])
-    return lax.map(lambda block: _nearest(x.astype(points.dtype), block), blocks).ravel()[: len(points)]
+    return lax.map(lambda block: _nearest(x.astype(points.dtype), block), blocks).ravel()[
+        : len(points)
+    ]

@@ -21,7 +21,9 @@ def source_localization(sensors: Any, distances: Any) -> "Localization":
     """
     sensors = _data.finite("sensors", sensors, 2)
     distances = _data.per_row("distances", distances, "sensors", len(sensors))
-    return Localization(_g, _h, (sensors, distances.astype(sensors.dtype)), phi=_phi, sampler=_sample)
+    return Localization(
+        _g, _h, (sensors, distances.astype(sensors.dtype)), phi=_phi, sampler=_sample
+    )
 
 
 class Localization(Problem):

@@ -16,8 +16,8 @@ from bssm_jax.problems import _data, _seeding
 from bssm_jax.problems._splits import all_but_least, is_least, rounded_root
 from bssm_jax.problems.base import Problem
 
-_CANDIDATES = 32  # nodes near a hub that may take its place
-_TREES = 16  # of a batch of relaxed answers, how many to snap
+_CANDIDATES = 32  # nodes near a centre that may take its place
+_TREES = 16  # of a batch of relaxed answers, how many distinct ones to snap
 
 
 def network(nodes: Any, k: int, metric: Literal["l2", "l1"] = "l2") -> "Network":
@@ -63,7 +63,7 @@ class Network(Problem):
     metric: str = dataclasses.field(metadata=STATIC)
 
     def tree(self, x: Any) -> Tree:
-        """Snap x to nodes, then swap hubs for nearby nodes while that helps.
+        """Snap x to nodes, then swap centres for nearby nodes while that helps.
 
         The best relaxed answer need not give the best tree. Pass `many.runs.x`, and the most
         promising runs are all tried.
@@ -119,39 +119,44 @@ def _best_tree(problem: Network, xs: Array) -> Tree:
     nodes, metric = problem.args[0], problem.metric
     xs, frozen = lax.stop_gradient((xs.astype(nodes.dtype), problem.args))
     values = lax.map(lambda x: _phi(metric, x, *frozen), xs)
-    hubs = lax.map(partial(_snap, metric, frozen[0]), xs[jnp.argsort(values)[:_TREES]])
-    best = hubs[jnp.argmin(lax.map(partial(_cost, metric, frozen[0]), hubs))]
-    parents = best[jnp.argmin(_lengths(metric, nodes, nodes[best[:-1]]), axis=1)]
-    return Tree(best[:-1], best[-1], parents, _cost(metric, nodes, best))
+    order = jnp.argsort(values)
+    repeats = jnp.diff(values[order], prepend=-jnp.inf) <= 1e-5 * values[order]
+    promising = xs[order[jnp.argsort(repeats)[:_TREES]], :-1]
+    options = lax.map(partial(_snap, metric, frozen[0]), promising)
+    best = options[jnp.argmin(lax.map(partial(_cost, metric, frozen[0]), options))]
+    lengths = _lengths(metric, nodes[best], nodes)
+    root, parents = jnp.argmin(jnp.sum(lengths, axis=0)), best[jnp.argmin(lengths, axis=0)]
+    return Tree(best, root, parents, _cost(metric, nodes, best))
 
 
-def _cost(metric: str, nodes: Array, hubs: Array) -> Array:
-    lengths = _lengths(metric, nodes[hubs[:-1]], nodes)
-    return jnp.sum(jnp.min(lengths, axis=0)) + jnp.sum(lengths[:, hubs[-1]])
+def _cost(metric: str, nodes: Array, centres: Array) -> Array:
+    """The length of the network on these centres, with the root that suits them best."""
+    lengths = _lengths(metric, nodes[centres], nodes)
+    return jnp.sum(jnp.min(lengths, axis=0)) + jnp.min(jnp.sum(lengths, axis=0))
 
 
-def _snap(metric: str, nodes: Array, x: Array) -> Array:
-    """The indices of k distinct centres and a root, near the rows of x."""
-    k = len(x) - 1
+def _snap(metric: str, nodes: Array, relaxed: Array) -> Array:
+    """The indices of distinct nodes near the relaxed centres, which no single swap improves."""
+    k, cost = len(relaxed), partial(_cost, metric, nodes)
 
-    def rank(hubs: Array, j: Array, point: Array) -> Array:
-        """The nodes nearest to the point first, and those that other centres hold last."""
-        others = (jnp.arange(k) != j) & (j < k)
-        taken = jnp.any(others & (hubs[:-1] == jnp.arange(len(nodes))[:, None]), axis=1)
-        return jnp.where(taken, jnp.inf, _lengths(metric, nodes, point[None])[:, 0])
+    def remoteness(centres: Array, j: Array, point: Array) -> Array:
+        """Of each node from the point; infinite for those that the other centres hold."""
+        holds = (jnp.arange(k) != j) & (centres == jnp.arange(len(nodes))[:, None])
+        return jnp.where(holds.any(axis=1), jnp.inf, _lengths(metric, nodes, point[None])[:, 0])
 
-    def place(j: Array, hubs: Array) -> Array:
-        return hubs.at[j].set(jnp.argmin(rank(hubs, j, x[j])))
+    def place(j: Array, centres: Array) -> Array:
+        return centres.at[j].set(jnp.argmin(remoteness(centres, j, relaxed[j])))
 
-    def improve(j: Array, hubs: Array) -> Array:
-        closeness, near = lax.top_k(-rank(hubs, j, nodes[hubs[j]]), min(_CANDIDATES, len(nodes)))
-        options = jax.vmap(lambda node: hubs.at[j].set(node))(near.astype(hubs.dtype))
-        costs = jnp.where(jnp.isfinite(closeness), lax.map(partial(_cost, metric, nodes), options), jnp.inf)
-        return jnp.where(jnp.min(costs) < _cost(metric, nodes, hubs), options[jnp.argmin(costs)], hubs)
+    def improve(j: Array, centres: Array) -> Array:
+        # The first option is the centre itself, so only a real gain changes anything.
+        far = remoteness(centres, j, nodes[centres[j]]).at[centres[j]].set(-1)
+        closeness, near = lax.top_k(-far, min(_CANDIDATES, len(nodes)))
+        options = jax.vmap(centres.at[j].set)(near.astype(centres.dtype))
+        return options[jnp.argmin(jnp.where(jnp.isinf(closeness), jnp.inf, lax.map(cost, options)))]
 
     def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return lax.fori_loop(0, k + 1, improve, state[0]), state[0]
+        return lax.fori_loop(0, k, improve, state[0]), state[0]
 
-    none = jnp.full(k + 1, -1)
-    hubs = lax.fori_loop(0, k + 1, place, none)
-    return lax.while_loop(lambda s: jnp.any(s[0] != s[1]), sweep, (hubs, none))[0]
+    none = jnp.full(k, -1)
+    placed = lax.fori_loop(0, k, place, none)
+    return lax.while_loop(lambda s: jnp.any(s[0] != s[1]), sweep, (placed, none))[0]
