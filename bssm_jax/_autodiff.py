@@ -1,4 +1,4 @@
-"""Tracing of the user's functions, with a finite derivative for square roots at zero."""
+"""Tracing of the user's functions, with the derivatives at kinks made safe."""
 
 import dataclasses
 from collections.abc import Callable
@@ -84,34 +84,34 @@ def _has_real_entries(aval: Any) -> bool:
     return aval.size > 0 and jnp.issubdtype(aval.dtype, jnp.floating)
 
 
-def _guard_root(eqn: core.JaxprEqn) -> core.JaxprEqn:
-    """Swap `sqrt`, `hypot` or `x ** p` with 0 < p < 1 for a version that is flat at zero."""
+def _guard(eqn: core.JaxprEqn) -> core.JaxprEqn:
+    """Swap a root for one that is flat at zero, and `max` or `min` for `_extreme`."""
     name = eqn.primitive.name
-    root: Callable[..., Any]
+    safe: Callable[..., Any]
     if name == "sqrt":
-        root = sqrt
+        safe = sqrt
     elif name == "pow" and isinstance(eqn.invars[1], core.Literal) and 0 < eqn.invars[1].val < 1:
-        root = jax.jit(lambda x, p: jnp.where(x == 0, 0, jnp.where(x == 0, 1, x) ** p))
+        safe = jax.jit(lambda x, p: jnp.where(x == 0, 0, jnp.where(x == 0, 1, x) ** p))
     elif name in ("reduce_max", "reduce_min") and _has_real_entries(eqn.invars[0].aval):
-        root = partial(_extreme, name == "reduce_max", eqn.params["axes"])
+        safe = partial(_extreme, name == "reduce_max", eqn.params["axes"])
     elif name == "custom_jvp_call" and _is_hypot(eqn):
-        root = _hypot
+        safe = _hypot
     elif name.startswith("custom_"):  # it has a derivative rule of its own
         return eqn
     else:
-        return eqn.replace(params={k: _guard_roots(v) for k, v in eqn.params.items()})
-    (call,) = jax.make_jaxpr(root)(*(v.aval for v in eqn.invars)).eqns
+        return eqn.replace(params={k: _guard_all(v) for k, v in eqn.params.items()})
+    (call,) = jax.make_jaxpr(safe)(*(v.aval for v in eqn.invars)).eqns
     return eqn.replace(primitive=call.primitive, params=call.params)
 
 
-def _guard_roots(value: Any) -> Any:
-    """Apply `_guard_root` throughout a jaxpr, its loops, branches and calls included."""
+def _guard_all(value: Any) -> Any:
+    """Apply `_guard` throughout a jaxpr, its loops, branches and calls included."""
     if isinstance(value, core.Jaxpr):
-        return value.replace(eqns=[_guard_root(eqn) for eqn in value.eqns])
+        return value.replace(eqns=[_guard(eqn) for eqn in value.eqns])
     if isinstance(value, core.ClosedJaxpr):
-        return value.replace(jaxpr=_guard_roots(value.jaxpr))
+        return value.replace(jaxpr=_guard_all(value.jaxpr))
     if type(value) is tuple:
-        return tuple(map(_guard_roots, value))
+        return tuple(map(_guard_all, value))
     return value
 
 
@@ -137,11 +137,11 @@ class Traced(Module):
 
         # Values of φ decide the descent tests, so TF32 and bfloat16 products won't do,
         # unless the user has asked for them.
-        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
             closed = jax.make_jaxpr(flat)(spec)
         jaxpr = closed.jaxpr
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-        return cls(list(closed.consts), _guard_roots(jaxpr), treedefs[0])
+        return cls(list(closed.consts), _guard_all(jaxpr), treedefs[0])
 
     def __call__(self, x: Array) -> Any:
         return self.treedef.unflatten(jax.core.eval_jaxpr(self.jaxpr, [], *self.consts, x))

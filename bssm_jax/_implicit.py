@@ -87,6 +87,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tup
 
 def _perturbed(data: Data, tangent: Data) -> tuple[list[Array], list[Array], Callable[..., Data]]:
     """The leaves of the data that have a tangent, those tangents, and a way to swap the leaves."""
+    treedef: Any
     leaves, treedef = jax.tree.flatten(data)
     tangents = treedef.flatten_up_to(tangent)
     places = [

@@ -109,7 +109,11 @@ def init(task: Task, x0: Array) -> Run:
 
 def trip(task: Task, run: Run) -> Run:
     """Aim at a point, evaluate it, and take in what it shows."""
-    aims = [lambda run: run, partial(_aim_probe, task), partial(_propose, task)]
+    aims: list[Callable[[Run], Run]] = [
+        lambda run: run,
+        partial(_aim_probe, task),
+        partial(_propose, task),
+    ]
     run = lax.switch(run.phase - SEARCH, aims, run)
     if task.unrolled:
         trial = task.objective.evaluate_safely(run.trial, run.point.x)
@@ -186,7 +190,7 @@ def _review_search(task: Task, run: Run, trial: Point) -> Run:
     if not task.trusts_steps:
         small &= _stopping.settled(old, run.move, step, tolerance)
     drift = select(finished, run.drift.after(run.point, run.move, noise), run.drift)
-    stops = small | (step == 0) | (drift.lost & backtrack)
+    stops = small | (step <= task.region.rounding(old.x)) | (drift.lost & backtrack)
     phase = jnp.where(finished, jnp.where(stops, PROBE, PROPOSE), SEARCH)
     run = run._replace(phase=phase.astype(jnp.int32), drift=drift)
     if task.trusts_steps and not task.method.escapes():  # the paper's rule, with nothing added

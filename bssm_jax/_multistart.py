@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, Literal
 
 import jax
+from chex import PRNGKey
 from jax import Array, lax
 
 from bssm_jax import _inputs, _progress, _rounds, _solve
@@ -37,7 +38,7 @@ def multistart(
     devices: Sequence[jax.Device] | None = None,
     rounds: int = 0,
     perturb: Callable[[Array, PyTree], PyTree] | None = None,
-    key: Array | None = None,
+    key: PRNGKey | None = None,
 ) -> MultiResult:
     """Run `minimize` from many starts, and pick the best run.
 

@@ -72,12 +72,16 @@ class Objective(Module):
         subgradient: Function | None = None,
         *,
         split: bool = True,
+        curved: bool = False,
     ) -> "Objective":
-        """With `split` false, g and h are not even traced if there is a `phi`."""
+        """`split` and `curved` say whether the method needs g and h apart, and a diagonal."""
 
         def traced(name: str, function: Function, flatten: Function) -> Traced:
             def flat(x: Array) -> Array:
-                return flatten(name, function(layout.unravel(x), *args), layout)
+                value = function(layout.unravel(x), *args)
+                if isinstance(value, Curved) and not curved:
+                    value = value.value
+                return flatten(name, value, layout)
 
             return Traced.of(flat, layout.size, layout.dtype)
 
@@ -143,11 +147,10 @@ def _as_scalar(name: str, value: Any, layout: Layout) -> Any:
 
 def as_vector(name: str, value: PyTree, layout: Layout) -> Array:
     """Flatten what a user's function returned, which must look like x."""
-    leaves, treedef = jax.tree.flatten(value)
-    shapes = tuple(map(jnp.shape, leaves))
-    if treedef != layout.treedef or shapes != layout.shapes:
+    shapes = tuple(map(jnp.shape, jax.tree.leaves(value)))
+    if jax.tree.structure(value) != layout.treedef or shapes != layout.shapes:
         raise ValueError(
             f"`{name}` must return the structure and shapes of x, "
-            f"{layout.treedef.unflatten(layout.shapes)}, but returned {treedef.unflatten(shapes)}."
+            f"{layout.shape}, but returned {jax.tree.map(jnp.shape, value)}."
         )
     return layout.ravel(value)

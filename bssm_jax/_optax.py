@@ -47,8 +47,14 @@ def as_optax(
     """
 
     def request(value_fn: Callable[..., Array], extra: dict[str, Any]) -> Request:
-        options = {"method": method, "constraints": constraints, "rtol": None, "atol": None}
-        return Request.checked(_call, None, (value_fn, extra), max_steps=NO_LIMIT, **options)
+        return Request.checked(
+            _call,
+            None,
+            (value_fn, extra),
+            method=method,
+            constraints=constraints,
+            max_steps=NO_LIMIT,
+        )
 
     blank = request(_zero, {})
     if method.needs_split():
@@ -82,8 +88,8 @@ def _call(x: PyTree, value_fn: Callable[..., Array], extra: dict[str, Any]) -> A
     return value_fn(x, **extra)
 
 
-def _zero(x: PyTree) -> float:
-    return 0.0
+def _zero(x: PyTree) -> Array:
+    return jnp.zeros(())
 
 
 def _named_by(function: Callable[..., Array], extra: dict[str, Any]) -> dict[str, Any]:
@@ -113,7 +119,7 @@ def _update(
     given = Point.of(x, value, layout.ravel(grad), jnp.abs(value))
     task, given = lax.stop_gradient((request.task(layout), given))
     fresh = _loop.init(task, given.x)
-    run = jax.tree.structure(fresh).unflatten(state.run)
+    run = jax.tree.unflatten(jax.tree.structure(fresh), state.run)
     run = _loop.iterate(task, _resume(task, run, fresh, given))
 
     step = jnp.where(run.point.finite, run.point.x - x, 0)

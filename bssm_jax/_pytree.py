@@ -79,6 +79,11 @@ class Layout:
         return cls(treedef, tuple(a.shape for a in leaves), tuple(a.dtype for a in leaves))
 
     @property
+    def shape(self) -> PyTree:
+        """The shapes, in the structure of x, for messages."""
+        return self.treedef.unflatten(self.shapes)
+
+    @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 

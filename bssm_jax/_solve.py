@@ -43,10 +43,10 @@ class Request(Module):
         h: Function | None,
         args: tuple[Any, ...],
         *,
-        method: Method,
-        constraints: Any,
-        rtol: Scalar | None,
-        atol: Scalar | None,
+        method: Method = DEFAULT_METHOD,
+        constraints: Any = None,
+        rtol: Scalar | None = None,
+        atol: Scalar | None = None,
         phi: Function | None = None,
         subgradient: Function | None = None,
         max_steps: int | None = None,
@@ -77,11 +77,13 @@ class Request(Module):
 
     def task(self, layout: Layout) -> Task:
         """Trace the user's functions for an x of this layout."""
-        objective = Objective.trace(
-            layout, *self.functions.unpack(), split=self.method.needs_split()
-        )
         region = Region() if self.constraints is None else self.constraints.bind(layout)
         self.method.check(region)
+        g, h, args, phi, subgradient = self.functions.unpack()
+        split, curved = self.method.needs_split(), self.method.takes_diagonal(region)
+        objective = Objective.trace(
+            layout, g, h, args, phi, subgradient, split=split, curved=curved
+        )
 
         def cast(value: Any) -> Any:
             floating = jnp.issubdtype(jnp.result_type(value), jnp.floating)

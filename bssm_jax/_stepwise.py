@@ -70,7 +70,7 @@ class Solver(Module):
         phi: Function | None = None,
         subgradient: Function | None = None,
     ) -> None:
-        options = {"rtol": rtol, "atol": atol, "phi": phi, "subgradient": subgradient}
+        options: Any = {"rtol": rtol, "atol": atol, "phi": phi, "subgradient": subgradient}
         request = Request.checked(
             g, h, args, method=method, constraints=constraints, max_steps=NO_LIMIT, **options
         )

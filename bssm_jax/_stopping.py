@@ -33,35 +33,35 @@ class Scale(NamedTuple):
 
     first_fun: Array
     first_noise: Array
-    first_norm: Array  # ‖x0‖, or 1 if that is 0
+    first_norm: Array
     reach: Array  # the largest ‖x‖ so far
     norm: Array  # ‖x‖
     width: Array  # the distance over which φ changes by about its own size
+    atol: Array  # the default
     hidden_noise: Array  # in φ, from cancellation inside g or h, if a probe had to measure it
 
     @classmethod
     def at_start(cls, point: Point) -> "Scale":
         point = lax.stop_gradient(point)
         norm = length(point.x)
-        size = jnp.where(norm > 0, norm, 1)
-        return cls(point.fun, point.noise, size, size, norm, size, 0 * size)
+        return cls(point.fun, point.noise, *[norm] * 5, 0 * norm).at(point)
 
     def at(self, point: Point) -> "Scale":
         point = lax.stop_gradient(point)
-        norm = length(point.x)
+        norm, fall = length(point.x), jnp.abs(self.first_fun - point.fun)
         reach = jnp.maximum(self.reach, norm)
+        # A run from 0 has no scale of its own until φ has really fallen.
+        extent = jnp.where((self.first_norm == 0) & (fall <= point.noise), 1, reach)
         # A parabola through the start gives the width. It sets the scale where x is near 0.
         height = point.noise / (4 * eps(norm))
-        width = reach * jnp.sqrt(ratio(height, jnp.abs(self.first_fun - point.fun) + height))
-        return self._replace(reach=reach, norm=norm, width=width)
-
-    def _atol(self) -> Array:
-        return eps(self.norm) * self.width + _defaults(self.norm).floor * self.reach
+        width = extent * jnp.sqrt(ratio(height, fall + height, 1))
+        atol = eps(norm) * width + _defaults(norm).floor * extent
+        return self._replace(reach=reach, norm=norm, width=width, atol=atol)
 
     def tolerance(self, rtol: Scalar | None = None, atol: Scalar | None = None) -> Array:
         """atol + rtol·‖x‖. With the defaults, the finest step that is worth taking."""
         rtol = _defaults(self.norm).rtol if rtol is None else rtol
-        return (self._atol() if atol is None else atol) + rtol * self.norm
+        return (self.atol if atol is None else atol) + rtol * self.norm
 
     def noise(self, region: Region, x: Point, trial: Point) -> Array:
         """The difference between φ at two points that rounding alone could make."""
@@ -77,8 +77,8 @@ class Scale(NamedTuple):
         """Whether φ has fallen out of range, or x has run off until g − h has no digits left."""
         largest = float(jnp.finfo(point.x.dtype).max)
         far = jnp.minimum(_defaults(point.x).far * jnp.maximum(self.first_norm, 1), largest**0.45)
-        fall = self.first_fun - point.fun
-        lost = (point.noise > 0.1 * jnp.abs(fall)) & (self.norm > 1e3 * self.first_norm)
+        fall, start = self.first_fun - point.fun, jnp.where(self.first_norm > 0, self.first_norm, 1)
+        lost = (point.noise > 0.1 * jnp.abs(fall)) & (self.norm > 1e3 * start)
         lost &= point.noise > 1e4 * self.first_noise
         return lost | ((fall > 0) & ((self.norm > far) | (point.fun < -(largest**0.8))))
 
@@ -96,7 +96,7 @@ class Drift(NamedTuple):
     """
 
     level: Array  # φ after its last real fall
-    count: Array  # of such steps since
+    steps: Array  # such steps since
 
     @classmethod
     def unused(cls, x: Array) -> "Drift":
@@ -104,14 +104,14 @@ class Drift(NamedTuple):
 
     def after(self, point: Point, move: Move, noise: Array) -> "Drift":
         fell = point.fun < self.level - noise
-        count = self.count + (
+        steps = self.steps + (
             (dot(move.s, move.u) <= 0) & (point.fun <= self.level + noise)
         ).astype(jnp.int32)
-        return Drift(jnp.where(fell, point.fun, self.level), jnp.where(fell, 0, count))
+        return Drift(jnp.where(fell, point.fun, self.level), jnp.where(fell, 0, steps))
 
     @property
     def lost(self) -> Array:
-        return self.count >= 6
+        return self.steps >= 6
 
 
 class Probe(NamedTuple):

@@ -9,13 +9,11 @@ QUARTIC_MINIMISER = brentq(lambda x: 4 * x**3 - 2 * x - 1, 0, 2, xtol=1e-15)
 
 # Longitude and latitude of Brazil's 27 capitals, from kelvins/municipios-brasileiros, truncated to
 # whole degrees and made negative, which is what reproduces the paper's figure.
-CAPITALS = -np.array(
-    [
-        [37, 48, 43, 60, 47, 54, 56, 49, 48, 38, 49, 34, 51, 35, 60, 35, 48, 51, 63, 34, 67, 43, 38, 44, 46, 42, 40],
-        [10, 1, 19, 2, 15, 20, 15, 25, 27, 3, 16, 7, 0, 9, 3, 5, 10, 30, 8, 8, 9, 22, 12, 2, 23, 5, 20],
-    ],
-    float,
-).T  # fmt: skip
+CAPITALS = -np.array([
+    (37, 10), (48, 1), (43, 19), (60, 2), (47, 15), (54, 20), (56, 15), (49, 25), (48, 27),
+    (38, 3), (49, 16), (34, 7), (51, 0), (35, 9), (60, 3), (35, 5), (48, 10), (51, 30),
+    (63, 8), (34, 8), (67, 9), (43, 22), (38, 12), (44, 2), (46, 23), (42, 5), (40, 20),
+], float)  # fmt: skip
 
 
 def quartic_g(x):

@@ -1,10 +1,12 @@
+import importlib.metadata
 import os
 
 # Most of the suite's time goes to compiling. CI also runs it as users do, with BSSM_OPTIMISE=1.
 if not os.environ.get("BSSM_OPTIMISE"):
-    os.environ["XLA_FLAGS"] = (
-        os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
-    )
+    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+    if importlib.metadata.version("jaxlib").startswith("0.10."):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join(flags)
 
 import instances
 import jax
@@ -21,6 +23,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def release_compiled_code():
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture(params=["float32", "float64"])

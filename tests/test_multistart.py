@@ -100,7 +100,8 @@ def test_progress(capfd):
 def test_the_single_kernel_takes_every_operation_on_its_list(dtype, monkeypatch):
     seen, fits = [], xla_cpu._fits_one_kernel
     monkeypatch.setattr(xla_cpu, "_fits_one_kernel", lambda *a: seen.append(fits(*a)) or seen[-1])
-    unary = "acos asin atan cbrt ceil cos cosh exp exp2 expm1 floor log log1p round rsqrt sign sin sinh sqrt square tan tanh erf logistic"
+    unary = "acos asin atan cbrt ceil cos cosh exp exp2 expm1 floor log log1p round "
+    unary += "rsqrt sign sin sinh sqrt square tan tanh erf logistic"
 
     def g(x, data, index, unused):
         u = jax.nn.sigmoid(x)
@@ -123,7 +124,7 @@ def test_the_single_kernel_takes_every_operation_on_its_list(dtype, monkeypatch)
         ]
         return distance(x, 1) + 1e-3 * jnp.sum(jnp.concatenate(parts))
 
-    starts, args = np.zeros((3, 4)), (np.ones((8, 4)), np.array([0, 2]), np.ones(5))
+    starts, args = np.ones((3, 4)), (np.ones((8, 4)), np.array([0, 2]), np.ones(5))
     got = bssm.multistart(g, None, starts, args).best
     assert seen == [jax.__version_info__[:2] <= (0, 12)] and got.success
     assert_allclose(got.x, bssm.minimize(g, None, starts[0], args).x, atol=1e-4)

@@ -226,7 +226,7 @@ def test_networks_against_brute_force(dtype, metric, name):
             for c in itertools.combinations(range(12), 3)
         )
         problem = problems.network(nodes, 3, metric)
-        tree = jax.device_get(problem.tree(problem.multistart(KEY, 32, rounds=2).runs.x))
+        tree = jax.device_get(problem.tree(problem.multistart(KEY, 64).runs.x))
         assert len(set(tree.centres)) == 3 and set(tree.parents) <= set(tree.centres)
         assert_allclose(D[range(12), tree.parents].sum() + D[tree.root, tree.centres].sum(), least)
         assert_allclose(tree.cost, least, rtol=1e-5)

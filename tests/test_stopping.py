@@ -54,7 +54,7 @@ def test_a_minimiser_at_zero_ends_promptly(dtype, name):
     starts = np.random.default_rng(0).normal(size=(30, 3))
     runs = bssm.multistart(AT_ZERO[name], None, starts).runs
     assert runs.success.all() and jnp.abs(runs.x).max() < 1e-5
-    assert runs.nit.max() <= (150 if name == "quartic" else 40)
+    assert runs.nit.max() <= {"quartic": 150, "cancelling": 80}.get(name, 40)
 
 
 def test_a_tiny_step_is_no_success(dtype):

@@ -85,7 +85,7 @@ def test_the_constants_of_ex1():
 
 
 def test_constants_outside_the_theory_are_refused():
-    with pytest.raises(ValueError, match="`beta` must lie in .0, 0.5"):
+    with pytest.raises(ValueError, match=r"`beta` must lie in \(0, 0\.5"):
         Constants(3, 1, 0.5)
     with pytest.raises(ValueError, match="`L`"):
         beta_bound(1, 2)

@@ -20,7 +20,9 @@ class Footprint(NamedTuple):
         for eqn in _equations(jaxpr):
             operations.add(eqn.primitive.name)
             operands = eqn.invars if eqn.primitive.name == "dot_general" else []
-            arrays = [v.aval for v in (*eqn.outvars, *operands) if hasattr(v.aval, "dtype")]
+            arrays: list[Any] = [
+                v.aval for v in (*eqn.outvars, *operands) if hasattr(v.aval, "dtype")
+            ]
             largest = max([largest, *(math.prod(a.shape) for a in arrays)])
             total += sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays[: len(eqn.outvars)])
         return cls(frozenset(operations), largest, total)

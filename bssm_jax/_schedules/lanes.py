@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from bssm_jax import _loop
 from bssm_jax._loop import Run, Task
-from bssm_jax._pytree import select
+from bssm_jax._pytree import T, select
 from bssm_jax.results import Result
 
 _REFILL = 0.1  # the share of idle lanes at which to stop and refill; a refill costs about a trip
@@ -26,9 +26,9 @@ class _Batch(NamedTuple):
 def run(task: Task, starts: Array, lanes: int) -> tuple[Result, Array]:
     """The results in the order of the starts, and the number of trips that the batch made."""
     count = len(starts)
-    init, trip, result = (
-        jax.vmap(partial(f, task)) for f in (_loop.init, _loop.trip, _loop.result)
-    )
+    init = jax.vmap(partial(_loop.init, task))
+    trip = jax.vmap(partial(_loop.trip, task))
+    result = jax.vmap(partial(_loop.result, task))
 
     def refill(batch: _Batch) -> _Batch:
         idle = ~batch.runs.running
@@ -56,7 +56,7 @@ def run(task: Task, starts: Array, lanes: int) -> tuple[Result, Array]:
         )
         return batch._replace(results=results)
 
-    def blank(size: int, shapes: Run | Result) -> Run | Result:
+    def blank(size: int, shapes: T) -> T:
         return jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), shapes)
 
     shapes = jax.eval_shape(init, starts[:1])

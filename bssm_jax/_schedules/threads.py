@@ -75,7 +75,7 @@ def _compile(treedef: Any, avals: tuple[Any, ...], sharding: Any, x64: bool) -> 
 
 def run(task: Task, starts: Array, tally: Tally) -> Result:
     """The results in the order of the starts, as NumPy arrays."""
-    x64, total = jax.config.jax_enable_x64, len(starts)
+    x64, total = jax.enable_x64.value, len(starts)
     leaves, treedef = jax.tree.flatten((task, starts))
     program = _compile(treedef, tuple(map(jax.typeof, leaves)), starts.sharding, x64)
     results = jax.tree.map(lambda a: np.empty((total, *a.shape), a.dtype), program.row)

@@ -19,9 +19,16 @@ _SMALL = 2**14  # entries of the largest array; above this, library kernels are 
 _DTYPES = ("bool", "int32", "int64", "float32", "float64")
 
 # What XLA can emit inside a single kernel. Sorts, scatters, LAPACK calls and the like are out.
-_PLAIN = frozenset(
-    ["abs", "acos", "add", "add_any", "and", "argmax", "argmin", "asin", "atan", "atan2", "bitcast_convert_type", "broadcast_in_dim", "cbrt", "ceil", "clamp", "closed_call", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh", "custom_jvp_call", "custom_vjp_call", "div", "dot_general", "dynamic_slice", "dynamic_update_slice", "eq", "erf", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt", "lt_to", "max", "min", "mul", "ne", "neg", "not", "one_minus_square", "or", "pad", "polynomial", "pow", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum", "rem", "reshape", "rev", "round", "rsqrt", "scan", "select_n", "shift_right_logical", "sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "transpose", "unstack", "while", "xor"]
-)
+_PLAIN = """
+    abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
+    cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
+    custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice eq erf
+    exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt
+    lt_to max min mul ne neg not one_minus_square or pad polynomial pow reduce_and reduce_max
+    reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n
+    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
+    tan tanh transpose unstack while xor
+"""
 
 
 def compile(function: Callable[..., Any], footprint: Footprint, *specs: Any) -> Callable[..., Any]:
@@ -46,7 +53,12 @@ def _fits_one_kernel(footprint: Footprint, specs: Any) -> bool:
     # XLA aborts on a kernel that it cannot emit, so this keeps to what the tests have tried.
     tried = jax.__version_info__[:2] <= (0, 12)
     numeric = all(a.size and a.dtype in _DTYPES for a in jax.tree.leaves(specs))
-    return tried and numeric and footprint.largest <= _SMALL and footprint.operations <= _PLAIN
+    return (
+        tried
+        and numeric
+        and footprint.largest <= _SMALL
+        and footprint.operations <= set(_PLAIN.split())
+    )
 
 
 def _as_one_kernel(function: Callable[..., Any], *args: Any) -> tuple[Any, Array]:
@@ -59,7 +71,7 @@ def _as_one_kernel(function: Callable[..., Any], *args: Any) -> tuple[Any, Array
     @jax.jit
     def kernel(*args: Any) -> tuple[Any, Array]:
         # The kernel must read every argument, or XLA cannot place its buffer.
-        read = sum(a[(0,) * a.ndim].astype(jnp.float32) for a in jax.tree.leaves(args))
+        read = jnp.array([a[(0,) * a.ndim].astype(jnp.float32) for a in jax.tree.leaves(args)])
         return function(*args), read
 
     result, read = kernel(*args)

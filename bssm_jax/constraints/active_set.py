@@ -220,9 +220,9 @@ def _project(rows: Rows, cold: WorkingSet, warm: WorkingSet, z: Array) -> tuple[
 
     def attempt(state: State) -> State:
         # A distant z leaves errors of its own size. A second pass, from y, removes them.
-        z, work, _, passes = state
-        y, work = _solve(rows, select((passes > 0) | _drifted(rows, work), cold, work), z)
-        allowed = 2 * 4**passes * rounding(jnp.abs(y) + jnp.where(passes > 0, jnp.abs(z), 0))
+        y, work, _, passes = state
+        y, work = _solve(rows, select((passes > 0) | _drifted(rows, work), cold, work), y)
+        allowed = 2 * 4**passes * rounding(jnp.abs(y) + eps(z) ** 0.5 * jnp.abs(z))
         return y, work, jnp.all(rows.violations(y)[0] <= allowed), passes + 1
 
     start = (z, warm, jnp.array(False), jnp.zeros((), z.dtype))

@@ -41,6 +41,10 @@ class Region(Module):
         """Remove the rounding errors of a point that is feasible in exact arithmetic."""
         return x
 
+    def rounding(self, x: Array) -> Array:
+        """The length up to which a step from x may be no more than the projection's error."""
+        return jnp.zeros((), x.dtype)
+
     def steady(self, x: Array, y: Array, face: Face) -> Array:
         """The projection y, less any rounding error by which it differs from x across the face."""
         return y
@@ -100,12 +104,13 @@ def spread(name: str, tree: PyTree, layout: Layout) -> Array:
     """Broadcast a number, or a pytree like x, to the flat vector."""
     x = layout.treedef.unflatten([jax.ShapeDtypeStruct(s, layout.dtype) for s in layout.shapes])
     try:
-        parts = jax.tree.structure(tree).flatten_up_to(x)
+        treedef: Any = jax.tree.structure(tree)
+        parts = treedef.flatten_up_to(x)
         pairs = zip(jax.tree.leaves(tree), parts, strict=True)
         leaves = [jnp.broadcast_to(v, s.shape) for v, part in pairs for s in jax.tree.leaves(part)]
         return layout.ravel(layout.treedef.unflatten(leaves))
     except (TypeError, ValueError):
         raise ValueError(
             f"`{name}` has shape {jax.tree.map(np.shape, tree)}, which does not broadcast to that "
-            f"of x, {layout.treedef.unflatten(layout.shapes)}. Give a number, or the shape of x."
+            f"of x, {layout.shape}. Give a number, or the shape of x."
         ) from None

@@ -53,7 +53,7 @@ class Polyhedron(Constraints):
             if matrix.shape[1] != n:
                 raise ValueError(
                     f"`{name}` has shape {matrix.shape} and x has shape "
-                    f"{layout.treedef.unflatten(layout.shapes)}. Give it {n} columns, one for "
+                    f"{layout.shape}. Give it {n} columns, one for "
                     "each entry of x."
                 )
             side = jnp.asarray(side, dtype)
@@ -133,6 +133,9 @@ class Halfspaces(Region):
         parts = self._sides(face), self.rows.lower, self.rows.upper
         sides, lower, upper = (part[-x.size :] for part in parts)
         return jnp.where(sides < 0, lower, jnp.where(sides > 0, upper, self.repair(x)))
+
+    def rounding(self, x: Array) -> Array:
+        return active_set.rounding(x)
 
     def steady(self, x: Array, y: Array, face: WorkingSet) -> Array:
         on_face = jnp.all(jnp.abs(face.excess(self.rows, x)) <= active_set.rounding(x))

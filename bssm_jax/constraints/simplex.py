@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax import _inputs
-from bssm_jax._numerics import ratio
+from bssm_jax._numerics import eps, length, ratio
 from bssm_jax._pytree import Layout, Scalar
 from bssm_jax.constraints.base import Constraints, Region
 
@@ -61,6 +61,9 @@ class Simplex(Constraints, Region):
     def tangent(self, face: Array, v: Array) -> Array:
         mean = jnp.sum(jnp.where(face, v, 0)) / jnp.sum(face, dtype=v.dtype)
         return jnp.where(face, v - mean, 0)
+
+    def rounding(self, x: Array) -> Array:
+        return 2 * eps(x) * length(x)
 
     def repair(self, x: Array) -> Array:
         x = jnp.where(x < 0, 0, x)

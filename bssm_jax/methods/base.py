@@ -48,6 +48,10 @@ class Method(Module, abc.ABC):
         """Whether it uses g and h apart, and not only φ."""
         return True
 
+    def takes_diagonal(self, region: Region) -> bool:
+        """Whether it has a use for the diagonal of a `Curved` objective."""
+        return False
+
     def check(self, region: Region) -> None:
         """Raise ValueError if the method cannot work on this region."""
 

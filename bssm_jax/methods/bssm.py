@@ -67,6 +67,9 @@ class BSSM(Method):
     def needs_split(self) -> bool:
         return isinstance(self.scaling, HessianOfH)
 
+    def takes_diagonal(self, region: Region) -> bool:
+        return isinstance(self.scaling, LBFGS) and not region.constrained
+
     def check(self, region: Region) -> None:
         diagonal = type(self.scaling).diagonal is not Scaling.diagonal
         if region.constrained and not (
@@ -96,18 +99,12 @@ class BSSM(Method):
         rule, H = state
 
         # Step 2: choose H and β.
-        H = carried = self.scaling.update(objective, H, x, s, u)
-        seeded = (
-            point.diagonal is not None
-            and isinstance(self.scaling, LBFGS)
-            and not region.constrained
-        )
-        if seeded:
+        H = self.scaling.update(objective, H, x, s, u)
+        if isinstance(self.scaling, LBFGS) and point.diagonal is not None:
             H = self.scaling._seeded(H, point.diagonal, s, u)
-            carried = H._replace(seed=None)
         H_s = self.scaling.apply(objective, H, s)
         H_inverse_u, H_inverse_v = (self.scaling.solve(objective, H, a) for a in (u, v))
-        guess = _guess(point, move, H_s, H_inverse_v, seeded)
+        guess = _guess(point, move, H_s, H_inverse_v)
         beta, rule = self.beta.choose(rule, Curvature(s, u, H_s, H_inverse_u, guess))
         beta = jnp.asarray(beta, x.dtype)
 
@@ -125,13 +122,15 @@ class BSSM(Method):
 
         if isinstance(self.scaling, LBFGS):
             proposal = _quasi_newton(self.scaling, H, region, point, proposal)
-        return proposal, (rule, carried)
+        return proposal, (rule, H)
 
 
-def _guess(point: Point, move: Move, H_s: Array, H_inverse_v: Array, seeded: bool) -> Array:
+def _guess(point: Point, move: Move, H_s: Array, H_inverse_v: Array) -> Array:
     """The β that doubles the last update or, if there was none, moves x by a part of its size."""
     size = length(point.x)
-    first = 1 if seeded else ratio(0.25 * jnp.where(size > 0, size, 1), magnitude(H_inverse_v), 1)
+    first = ratio(0.25 * jnp.where(size > 0, size, 1), magnitude(H_inverse_v), 1)
+    if point.diagonal is not None:  # H has the right scale already
+        first = jnp.ones_like(first)
     return ratio(2 * dot(move.s, H_s), dot(move.u - point.gradient, move.s), first)
 
 

@@ -249,7 +249,9 @@ class LBFGS(Identity):
         m = self.memory
         shapes = (m, x.size), (m, x.size), (m,), (m, m)
         s, u, products, inverse = (jnp.zeros(shape, x.dtype) for shape in shapes)
-        return _Pairs(s, u, products, inverse, jnp.int32(0), None)
+        return _Pairs(
+            s, u, products, inverse, jnp.int32(0), jnp.ones_like(x) if objective.curved else None
+        )
 
     def update(self, objective: Objective, state: _Pairs, x: Array, s: Array, u: Array) -> _Pairs:
         here = jnp.arange(self.memory, dtype=jnp.int32) == state.slot
@@ -265,7 +267,7 @@ class LBFGS(Identity):
         column = jnp.where(here, 1, -dot(kept, overlaps)) * ratio(1, product)
         inverse = jnp.where(safe, jnp.where(here[None], column[:, None], kept), 0)
         products = jnp.where(here, product, state.products)
-        return _Pairs(all_s, all_u, products, inverse, (state.slot + 1) % self.memory, None)
+        return _Pairs(all_s, all_u, products, inverse, (state.slot + 1) % self.memory, state.seed)
 
     def apply(self, objective: Objective, state: _Pairs, v: Array) -> Array:
         return v if state.seed is None else v * state.seed

@@ -79,6 +79,7 @@ def review(
     first = jnp.asarray(boost.first(rule, ray), slope.dtype)
     if region.constrained:
         first = jnp.minimum(first, region.room(x.x, trial.x, as_printed=boost._paper_cap))
+        first = jnp.where(ray.length > region.rounding(x.x), first, 0)
 
     # If the trial is y + λd: take it, or try another λ.
     gain = trial.fun - line.y.fun

@@ -16,6 +16,8 @@ from bssm_jax.problems import _data, _seeding
 from bssm_jax.problems._splits import all_but_least
 from bssm_jax.problems.base import Problem
 
+Totals = tuple[Array, Array, Array]  # squares by coordinate; residuals and weights by cluster
+
 _FEW_DIMENSIONS = 6  # up to which plain differences beat a matrix product
 _BLOCK = 2**16  # entries of a block's largest array, so that it stays in the cache
 
@@ -60,7 +62,7 @@ class Clustering(Problem):
         return super()._options() | {"phi": _curved, "method": _METHOD}
 
     def _draw(self, keys: Array) -> Array:
-        return _seeding.seeds(keys, *self.args, self.k)
+        return _seeding.seeds(keys, self.args[0], self.args[1], self.k)
 
 
 def _squares(x: Array, points: Array) -> Array:
@@ -86,7 +88,7 @@ def _curved(x: Array, points: Array, weights: Array) -> Curved:
     """
     centres = lax.stop_gradient(x).astype(points.dtype)
 
-    def add_block(totals: tuple[Array, ...], block: Array, w: Array) -> tuple[Array, ...]:
+    def add_block(totals: Totals, block: Array, w: Array) -> Totals:
         labels = _nearest(centres, lax.stop_gradient(block))
         residuals = centres.at[labels].get(mode="promise_in_bounds") - block
         weighted = w[:, None] * residuals
@@ -99,7 +101,7 @@ def _curved(x: Array, points: Array, weights: Array) -> Curved:
     size = _block_size(x, points)
     blocks, rest = divmod(len(points), size)
 
-    def add_next(totals: tuple[Array, ...], start: Array) -> tuple[tuple[Array, ...], None]:
+    def add_next(totals: Totals, start: Array) -> tuple[Totals, None]:
         parts = (lax.dynamic_slice_in_dim(a, start, size) for a in (points, weights))
         return add_block(totals, *parts), None
 

@@ -15,6 +15,7 @@ from bssm_jax._autodiff import sqrt
 from bssm_jax._numerics import ratio
 from bssm_jax._pytree import STATIC
 from bssm_jax.problems import _data
+from bssm_jax.problems._splits import squares
 from bssm_jax.problems.base import Problem
 
 _BLOCK = 2**15  # pairs at a time, so that their arrays stay in the cache
@@ -80,7 +81,7 @@ class MDS(Problem):
     def distances(self, x: Any) -> Array:
         """The fitted distances, as a square matrix."""
         x = self._point("x", x)
-        return sqrt(_squares(x, x))
+        return sqrt(squares(x, x))
 
     def stress(self, x: Any) -> Array:
         """The normalised stress, φ(x) / Σ_{i<j} wᵢⱼ δᵢⱼ²."""
@@ -96,16 +97,12 @@ class MDS(Problem):
         return scale * jax.vmap(lambda key: random.normal(key, self._shape(), delta.dtype))(keys)
 
 
-def _squares(rows: Array, x: Array) -> Array:
-    return sum((a[:, None] - b) ** 2 for a, b in zip(rows.T, x.T, strict=True))  # type: ignore[return-value]
-
-
 def _g(x: Array, delta: Array, w: Array) -> Array:
-    return jnp.sum(w * (_squares(x, x) + delta**2)) / 2
+    return jnp.sum(w * (squares(x, x) + delta**2)) / 2
 
 
 def _h(x: Array, delta: Array, w: Array) -> Array:
-    return jnp.sum(w * delta * sqrt(_squares(x, x)))
+    return jnp.sum(w * delta * sqrt(squares(x, x)))
 
 
 @jax.custom_jvp
@@ -115,17 +112,15 @@ def _phi(x: Array, delta: Array, w: Array) -> Array:
 
 def _phi_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """The gradient in x comes from the same pass as the value, and uses the symmetry."""
-    x, *data = primals
-    value, gradient = _stress_and_gradient(*primals)
+    (x, delta, w), (dx, d_delta, dw) = primals, tangents
+    value, gradient = _stress_and_gradient(x, delta, w)
     change = jnp.zeros_like(value)
-    dx, *d_data = (None if isinstance(t, SymbolicZero) else t for t in tangents)
-    if dx is not None:
+    if not isinstance(dx, SymbolicZero):
         change += jnp.sum(gradient * dx.astype(gradient.dtype))
-    delta, w = data
-    if d_data[0] is not None:
-        change -= jnp.sum(w * (sqrt(_squares(x, x)) - delta) * d_data[0])
-    if d_data[1] is not None:
-        change += jnp.sum((sqrt(_squares(x, x)) - delta) ** 2 * d_data[1]) / 2
+    if not isinstance(d_delta, SymbolicZero):
+        change -= jnp.sum(w * (sqrt(squares(x, x)) - delta) * d_delta)
+    if not isinstance(dw, SymbolicZero):
+        change += jnp.sum((sqrt(squares(x, x)) - delta) ** 2 * dw) / 2
     return value, change
 
 

@@ -22,7 +22,8 @@ def clusterwise_regression(X: Any, y: Any, k: int) -> "Regression":
     keeps data far from the origin well conditioned. `coefficients(x)` gives wⱼ and cⱼ.
 
     >>> t = jnp.linspace(1, 2, 20)
-    >>> problem = bssm.problems.clusterwise_regression(jnp.tile(t, 2)[:, None], jnp.append(t, 3 * t), 2)
+    >>> X, y = jnp.tile(t, 2)[:, None], jnp.append(t, 3 * t)
+    >>> problem = bssm.problems.clusterwise_regression(X, y, 2)
     >>> slopes, intercepts = problem.coefficients(problem.multistart(jax.random.key(0), 8).best.x)
     >>> print(jnp.sort(slopes.ravel()).round(2))
     [1. 3.]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 
 from bssm_jax._numerics import dot, ratio
-from bssm_jax.problems._splits import is_least
+from bssm_jax.problems._splits import is_least, squares
 
 _SWAP_CANDIDATES = 16
 
@@ -40,10 +40,10 @@ def swap(key: Array, x: Array, points: Array, weights: Array) -> Array:
     keys, k = random.split(key, 4), len(x)
     sample, mass = _summary(keys[0], points, weights, _importance(points, weights), k)
     squares_to = _Distances(sample)
-    squares = squares_to(x.astype(points.dtype))
-    nearest = jnp.min(squares, axis=0)
-    own = is_least(squares)
-    second = jnp.min(jnp.where(own, jnp.max(squares), squares), axis=0)
+    old = squares_to(x.astype(points.dtype))
+    nearest = jnp.min(old, axis=0)
+    own = is_least(old)
+    second = jnp.min(jnp.where(own, jnp.max(old), old), axis=0)
 
     candidates = _choose(mass * nearest, random.uniform(keys[1], (_SWAP_CANDIDATES,), mass.dtype))
     new = squares_to(sample[candidates])
@@ -68,7 +68,7 @@ class _Distances:
     def __call__(self, centres: Array) -> Array:
         centres = centres - self.middle
         if len(self.columns) <= 4:
-            return sum((column - centres[:, i, None]) ** 2 for i, column in enumerate(self.columns))
+            return squares(centres, self.columns.T)
         own = jnp.sum(centres**2, axis=1, keepdims=True)
         return jnp.maximum(own + self.squares - 2 * dot(centres, self.columns), 0)
 

@@ -1,9 +1,16 @@
 """Pieces of DC splits that several problems share."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 from jax import Array
 
 from bssm_jax._autodiff import sqrt
+
+
+def squares(a: Array, b: Array) -> Array:
+    """‖aᵢ − bⱼ‖² for each pair of rows, a coordinate at a time, which suits few dimensions."""
+    return reduce(jnp.add, ((u[:, None] - v[None]) ** 2 for u, v in zip(a.T, b.T, strict=True)))
 
 
 def is_least(costs: Array) -> Array:

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
+from chex import PRNGKey
 from jax import Array, lax
 from jax.tree_util import Partial
 
@@ -54,7 +55,7 @@ class Problem(Module):
         """φ(x)."""
         return _value(Packed.of(self), self._point("x", x))
 
-    def sample(self, key: Array, n: int) -> PyTree:
+    def sample(self, key: PRNGKey, n: int) -> PyTree:
         """n starts, along a leading axis."""
         return _sample(Packed.of(self), _inputs.key(key), _inputs.count("n", n))
 
@@ -63,7 +64,7 @@ class Problem(Module):
         x0 = self._point("x0", x0)
         return self._polish(minimize(self.g, self.h, x0, self.args, **self._options() | options))
 
-    def multistart(self, key: Array, n_starts: int, **options: Any) -> MultiResult:
+    def multistart(self, key: PRNGKey, n_starts: int, **options: Any) -> MultiResult:
         """Runs from `sample(key, n_starts)`. The options are those of `bssm.multistart`."""
         starts = self.sample(key, _inputs.count("n_starts", n_starts))
         own = self._options()
