@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend import core
 from jax.typing import ArrayLike
@@ -115,6 +116,37 @@ def _guard_all(value: Any) -> Any:
     return value
 
 
+def _share(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """Compute each repeated expression once.
+
+    g and h tend to be built from the same terms. XLA would merge their values too, but by then
+    autodiff has made a backward pass for each.
+    """
+    known: dict[Any, Any] = {}
+    alias: dict[Any, Any] = {}
+
+    def renamed(atoms: Any) -> list[Any]:
+        return [a if isinstance(a, core.Literal) else alias.get(a, a) for a in atoms]
+
+    eqns = []
+    for eqn in jaxpr.eqns:
+        eqn = eqn.replace(invars=renamed(eqn.invars))
+        inputs = [
+            (np.asarray(a.val).tobytes(), a.aval) if isinstance(a, core.Literal) else a
+            for a in eqn.invars
+        ]
+        used = tuple(not isinstance(v, core.DropVar) for v in eqn.outvars)
+        try:
+            first = known.setdefault((eqn.primitive, *inputs, *eqn.params.items(), used), eqn)
+        except TypeError:  # a parameter that cannot be hashed
+            first = eqn
+        if first is eqn or eqn.effects:
+            eqns.append(eqn)
+        else:
+            alias.update(zip(eqn.outvars, first.outvars, strict=True))
+    return jaxpr.replace(eqns=eqns, outvars=renamed(jaxpr.outvars))
+
+
 class Traced(Module):
     """A function of one array, traced once. All that it closed over is a leaf of this pytree.
 
@@ -141,7 +173,7 @@ class Traced(Module):
             closed = jax.make_jaxpr(flat)(spec)
         jaxpr = closed.jaxpr
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-        return cls(list(closed.consts), _guard_all(jaxpr), treedefs[0])
+        return cls(list(closed.consts), _guard_all(_share(jaxpr)), treedefs[0])
 
     def __call__(self, x: Array) -> Any:
         return self.treedef.unflatten(jax.core.eval_jaxpr(self.jaxpr, [], *self.consts, x))

@@ -34,18 +34,21 @@ def sample(request: Request, x: PyTree, key: Array, samples: int) -> tuple[Any, 
     centre = project(layout.ravel(x))
     ends = jax.vmap(partial(_segment, centre))(random.split(key, samples), jnp.arange(samples))
     a, b = lax.map(project, jnp.concatenate(ends)).reshape(2, samples, -1)
-    functions = {"g": jax.jit(jax.value_and_grad(objective.g))}
-    if (h := objective.h) is not None:
-        functions["h"] = jax.jit(lambda x: (h(x), objective.subgradient(x)))
+    g, h = objective.g, objective.h
+    assert g is not None and h is not None  # the request's method needs the split
+    functions: dict[str, Evaluate] = {
+        "g": jax.jit(jax.value_and_grad(g)),
+        "h": jax.jit(lambda x: (h(x), objective.subgradient(x))),
+    }
 
-    tests, least = {}, [] if h is not None else [jnp.zeros((), centre.dtype)]
+    tests, least = {}, []
     for name, f in functions.items():
         tests[name], low, high = lax.map(lambda ends, f=f: _convexity(f, *ends), (a, b))
         tests[name]["not finite"] = _Test(~jnp.isfinite(f(centre)[0])[None], centre[None])
         least.append(jnp.nanmin(low))
         if name == "g":
             tests[name]["kink"] = lax.map(lambda ends, f=f: _kink(f, *ends), (a[:64], b[:64]))
-            steepest = lax.map(partial(_largest_curvature, objective.g), a[:8])
+            steepest = lax.map(partial(_largest_curvature, g), a[:8])
             L = jnp.nanmax(jnp.concatenate([high, steepest]))
     return tests, L, jnp.nanmin(jnp.stack(least))
 

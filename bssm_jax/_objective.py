@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -48,15 +49,15 @@ class Point(NamedTuple):
 
 
 class Objective(Module):
-    """The user's functions, each traced once on the flat vector.
+    """The user's functions, traced on the flat vector.
 
-    `direct` stands in for g − h wherever the split is not needed, and `given` is the user's
-    subgradient of h.
+    `phi` returns the value, the size of the terms that made it, and a diagonal or None. g and h
+    are there only if something needs them apart. `given` is the user's subgradient of h.
     """
 
-    g: Traced
+    phi: Traced
+    g: Traced | None
     h: Traced | None
-    direct: Traced | None
     given: Traced | None
     args: Packed
     layout: Layout = dataclasses.field(metadata=STATIC)
@@ -71,61 +72,64 @@ class Objective(Module):
         phi: Function | None = None,
         subgradient: Function | None = None,
         *,
-        split: bool = True,
+        split: bool = False,
         curved: bool = False,
     ) -> "Objective":
         """`split` and `curved` say whether the method needs g and h apart, and a diagonal."""
 
-        def traced(name: str, function: Function, flatten: Function) -> Traced:
-            def flat(x: Array) -> Array:
-                value = function(layout.unravel(x), *args)
-                if isinstance(value, Curved) and not curved:
-                    value = value.value
-                return flatten(name, value, layout)
+        def part(name: str, function: Function | None, x: PyTree) -> Array:
+            return _as_scalar(name, 0.0 if function is None else function(x, *args), layout)
 
-            return Traced.of(flat, layout.size, layout.dtype)
+        def whole(x: PyTree) -> tuple[Array, Array, Array | None]:
+            if phi is None:
+                plus, minus = part("g", g, x), part("h", h, x)
+                return plus - minus, jnp.abs(plus) + jnp.abs(minus), None
+            value, diagonal = phi(x, *args), None
+            if isinstance(value, Curved):
+                value, diagonal = value.value, layout.ravel(value.diagonal) if curved else None
+            value = _as_scalar("phi", value, layout)
+            return value, jnp.abs(value), diagonal
 
-        if phi is not None and not split:
-            return cls(traced("phi", phi, _as_scalar), None, None, None, Packed.of(args), layout)
+        def traced(function: Function) -> Traced:
+            return Traced.of(lambda x: function(layout.unravel(x)), layout.size, layout.dtype)
+
         return cls(
-            traced("g", g, _as_scalar),
-            None if h is None else traced("h", h, _as_scalar),
-            None if phi is None else traced("phi", phi, _as_scalar),
-            None if subgradient is None else traced("subgradient", subgradient, as_vector),
+            traced(whole),
+            traced(partial(part, "g", g)) if split or subgradient is not None else None,
+            traced(partial(part, "h", h)) if split else None,
+            None
+            if subgradient is None
+            else traced(lambda x: as_vector("subgradient", subgradient(x, *args), layout)),
             Packed.of(args),
             layout,
         )
 
     @property
     def curved(self) -> bool:
-        return (self.direct or self.g).treedef.num_leaves == len(Curved._fields)
+        return self.phi.treedef.num_leaves == 3
 
     def call(self, function: Function, x: Array, *more: Any) -> Any:
         """Call one of the user's functions as `function(x, *more, *args)`."""
         return function(self.layout.unravel(x), *more, *self.args.unpack())
 
-    def _value(self, x: Array) -> tuple[Array, tuple[Array, Array | None]]:
-        if self.direct is None and self.h is not None:
-            g, h = self.g(x), self.h(x)
-            return g - h, (jnp.abs(g) + jnp.abs(h), None)
-        value = (self.direct or self.g)(x)
-        value, diagonal = value if self.curved else (value, None)
-        return value, (jnp.abs(value), diagonal)
-
     def value(self, x: Array) -> Array:
-        return self._value(x)[0]
+        return self.phi(x)[0]
 
     def subgradient(self, x: Array) -> Array:
         """An element of ∂h(x)."""
         if self.given is not None:
             return self.given(x)
-        return jnp.zeros_like(x) if self.h is None else jax.grad(self.h)(x)
+        if self.h is None:
+            raise ValueError("This `scaling` needs h. Give its class `needs_h = True`.")
+        return jax.grad(self.h)(x)
 
     def evaluate(self, x: Array) -> Point:
-        if self.given is None:
-            (fun, rest), gradient = jax.value_and_grad(self._value, has_aux=True)(x)
+        if self.given is None or self.g is None:
+            gradient, (fun, *rest) = jax.grad(
+                lambda x: ((out := self.phi(x))[0], out), has_aux=True
+            )(x)
         else:
-            (fun, rest), gradient = self._value(x), jax.grad(self.g)(x) - self.given(x)
+            (fun, *rest), gradient = self.phi(x), jax.grad(self.g)(x) - self.given(x)
         return Point.of(x, fun, gradient, *rest)
 
     def evaluate_safely(self, x: Array, fallback: Array) -> Point:
@@ -134,9 +138,7 @@ class Objective(Module):
         return select(frozen.finite, self.evaluate(jnp.where(frozen.finite, x, fallback)), frozen)
 
 
-def _as_scalar(name: str, value: Any, layout: Layout) -> Any:
-    if isinstance(value, Curved):
-        return Curved(_as_scalar(name, value.value, layout), layout.ravel(value.diagonal))
+def _as_scalar(name: str, value: Any, layout: Layout) -> Array:
     if isinstance(value, (tuple, list, dict)) or value is None or jnp.shape(value) != ():
         got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
         raise ValueError(f"`{name}` must return a scalar, but returned {got}. Use `jnp.sum`.")

@@ -44,7 +44,7 @@ class Scale(NamedTuple):
     def at_start(cls, point: Point) -> "Scale":
         point = lax.stop_gradient(point)
         norm = length(point.x)
-        return cls(point.fun, point.noise, *[norm] * 5, 0 * norm).at(point)
+        return cls(point.fun, point.noise, norm, norm, norm, norm, norm, 0 * norm).at(point)
 
     def at(self, point: Point) -> "Scale":
         point = lax.stop_gradient(point)

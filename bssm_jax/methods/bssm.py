@@ -14,7 +14,7 @@ from bssm_jax.constraints.base import Face, Region
 from bssm_jax.methods.base import Method, Move, Proposal, Setting
 from bssm_jax.methods.beta import BB2, Curvature, Fixed, Rule
 from bssm_jax.methods.boost import Armijo, Boost, Secant
-from bssm_jax.methods.scaling import LBFGS, HessianOfH, Identity, Scaling
+from bssm_jax.methods.scaling import LBFGS, Identity, Scaling
 
 
 class BSSM(Method):
@@ -65,7 +65,7 @@ class BSSM(Method):
         return cls(beta=beta, scaling=Identity(), boost=boost, backtrack=False, probe=False)
 
     def needs_split(self) -> bool:
-        return isinstance(self.scaling, HessianOfH)
+        return self.scaling.needs_h
 
     def takes_diagonal(self, region: Region) -> bool:
         return isinstance(self.scaling, LBFGS) and not region.constrained

@@ -51,12 +51,14 @@ class DCA(Method):
         self, setting: Setting, state: None, point: Point, move: Move, face: Face
     ) -> tuple[Proposal, None]:
         objective, region, solve = setting
+        g = objective.g
+        assert g is not None  # by `needs_split`
         x, w = point.x, objective.subgradient(point.x)
         c = jnp.asarray(self._proximal(), x.dtype)
         nfev: Array | int = 0
         failure: Array | int = 0
         if self.subproblem is None:
-            inner = solve(lambda y: objective.g(y) - dot(w - c / 2 * (y - x), y - x), x)
+            inner = solve(lambda y: g(y) - dot(w - c / 2 * (y - x), y - x), x)
             y, nfev = inner.x, inner.nfev
             # An inexact y still lowers φ. Only a subproblem with no minimiser ends the run.
             failure = jnp.where(inner.status == int(Status.UNBOUNDED), inner.status, 0)

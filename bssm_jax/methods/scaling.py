@@ -6,7 +6,7 @@ They act on x flattened in the order of `jax.tree.leaves`.
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,8 @@ class Scaling(Module, abc.ABC):
     The step needs a projection in the norm of H, so constraints take only the rules whose
     `diagonal` is defined.
     """
+
+    needs_h: ClassVar[bool] = False  # whether the rule calls `objective.subgradient`
 
     def init(self, objective: Objective, x: Array) -> Any:
         """The rule's state, a pytree of arrays. x is the flat start."""
@@ -189,6 +191,8 @@ class HessianOfH(_MatrixFree):
     """
 
     sigma: Scalar = 0.0
+
+    needs_h: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(sigma=_inputs.number("sigma", self.sigma, closed=True))
