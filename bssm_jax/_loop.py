@@ -201,7 +201,8 @@ def _review_search(task: Task, run: Run, trial: Point) -> Run:
 
 
 def _aim_probe(task: Task, run: Run) -> Run:
-    return run._replace(trial=run.probe.aim(task.region, run.face, run.point.x, run.scale))
+    distance = run.probe.distance(run.scale, run.scale.tolerance(task.rtol, task.atol))
+    return run._replace(trial=run.probe.aim(task.region, run.face, run.point.x, distance))
 
 
 def _review_probe(task: Task, run: Run, trial: Point) -> Run:
@@ -214,9 +215,7 @@ def _review_probe(task: Task, run: Run, trial: Point) -> Run:
     over = (run.probe.side < 0) & ~retries & ~escapes
     probe = run.probe.after(point, trial)
 
-    radius = probe.distance(scale) / 4
-    if task.trusts_steps:
-        radius = jnp.maximum(radius, 100 * scale.tolerance(task.rtol, task.atol))
+    radius = probe.distance(scale, scale.tolerance(task.rtol, task.atol)) / 4
     remaining = _stopping.remaining(task.region, run.face, point, probe.curvature, scale, radius)
     critical = remaining <= radius
     if backtrack:

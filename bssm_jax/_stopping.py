@@ -132,12 +132,13 @@ class Probe(NamedTuple):
         one = jnp.ones((), x.dtype)
         return cls(one, one, 0 * one, 0 * one, jnp.inf * one)
 
-    def distance(self, scale: Scale) -> Array:
+    def distance(self, scale: Scale, tolerance: Array) -> Array:
+        """Well beyond the tolerance, by which x may have stopped short of a kink."""
         size = jnp.maximum(scale.norm, scale.width)
-        return self.shrink * (_defaults(size).probe * size + 100 * scale.tolerance())
+        return self.shrink * (_defaults(size).probe * size + 100 * jnp.maximum(tolerance, scale.tolerance()))
 
-    def aim(self, region: Region, face: Face, x: Array, scale: Scale) -> Array:
-        offset = self.side * self.distance(scale) / x.size**0.5 * scatter_like(x)
+    def aim(self, region: Region, face: Face, x: Array, distance: Array) -> Array:
+        offset = self.side * distance / x.size**0.5 * scatter_like(x)
         return region.nudge(x, offset, face)
 
     def after(self, point: Point, trial: Point) -> "Probe":

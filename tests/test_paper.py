@@ -84,6 +84,12 @@ def test_ex1_by_default(dtype, n):
     assert_allclose(runs.fun, -n, rtol=1e-5)
 
 
+def test_ex1_by_default_with_given_tolerances(x64):
+    for atol in (1e-4, 1e-7, 1e-10):
+        runs = bssm.problems.ex1(100).multistart(KEY, 200, atol=atol, rtol=0).runs
+        assert_allclose(runs.fun, -100, rtol=1e-6)
+
+
 @pytest.mark.parametrize("method", [bssm.BSSM(), bssm.BSSM.paper(0.33)], ids=["default", "paper"])
 def test_ex2(dtype, method):
     many = bssm.problems.ex2(10).multistart(KEY, 100, method=method)
