@@ -3,7 +3,10 @@
 import argparse
 import os
 import platform
+import subprocess
+import sys
 import time
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -26,9 +29,10 @@ def timed(function, repeats=5, budget=4.0):
     return Timing(value, min(times[1:]), max(times[0] - min(times[1:]), 0))
 
 
-def setup(description, parts=(), float32=False):
+def setup(description, parts=(), float32=False, parser=None):
     """Read the command line, set the precision, and print what this runs on."""
-    parser = argparse.ArgumentParser(description=description)
+    parser = parser or argparse.ArgumentParser()
+    parser.description = description
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}; by default all")
     parser.add_argument("--dtype", choices=["float32", "float64"])
     options = parser.parse_args()
@@ -62,7 +66,15 @@ def geometric_mean(values):
     return float(np.exp(np.mean(np.log(values))))
 
 
+def in_new_process(module, call):
+    """Run `module.call` at the same precision, so that its peak memory is its own."""
+    code = f"import jax, {module}; jax.config.update('jax_enable_x64', {jax.enable_x64.value})"
+    subprocess.run(
+        [sys.executable, "-c", f"{code}; {module}.{call}"], cwd=Path(__file__).parent, check=True
+    )
+
+
 def peak_gib():
-    """The most memory that this process has held."""
+    """The most memory that this process has held. Linux only."""
     with open("/proc/self/status") as status:
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 2**20

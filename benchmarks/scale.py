@@ -1,12 +1,9 @@
 """Many starts, many variables, and how busy the lanes of a batch stay."""
 
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import header, peak_gib, row, setup, timed
+from common import header, in_new_process, peak_gib, row, setup, timed
 
 import bssm_jax as bssm
 from bssm_jax import _solve
@@ -69,9 +66,7 @@ def sizes():
     header("Example ex1, a process for each row", "case", "starts (n = 10) or variables", *columns)
     cases = [("starts", 10**5), ("starts", 10**6), ("free", 10**6), ("free", 10**7)]
     for case in [*cases, ("box", 10**6), ("simplex", 10**6)]:
-        code = f"import jax; jax.config.update('jax_enable_x64', {jax.config.jax_enable_x64}); "
-        code += f"import scale; scale.measure{case}"
-        subprocess.run([sys.executable, "-c", code], cwd=sys.path[0], check=True)
+        in_new_process("scale", f"measure{case}")
 
 
 if __name__ == "__main__":

@@ -1,13 +1,11 @@
 """The ready-made problems: their quality with rounds, and their speed beside scikit-learn."""
 
-import subprocess
-import sys
 from functools import partial
 
 import instances
 import jax
 import numpy as np
-from common import header, peak_gib, row, setup, timed
+from common import header, in_new_process, peak_gib, row, setup, timed
 from scipy.spatial.distance import pdist, squareform
 
 import bssm_jax as bssm
@@ -91,9 +89,7 @@ def million():
     columns = "seconds", "evaluations", "ns per point and evaluation", "peak GiB"
     header("10-D blobs, k = 100, 2 starts; a process for each size", "points", *columns)
     for count in (100_000, 1_000_000):
-        code = f"import jax; jax.config.update('jax_enable_x64', {jax.config.jax_enable_x64}); "
-        code += f"import specialists; specialists.one_size({count})"
-        subprocess.run([sys.executable, "-c", code], cwd=sys.path[0], check=True)
+        in_new_process("specialists", f"one_size({count})")
 
 
 if __name__ == "__main__":

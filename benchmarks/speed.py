@@ -1,5 +1,6 @@
 """`multistart` beside L-BFGS from optax and Optimistix, on six workloads."""
 
+import argparse
 import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -56,7 +57,7 @@ def warm_up():
         function()
 
 
-def compare():
+def compare(chart=None):
     atol = 1e-7 if jax.config.jax_enable_x64 else 1e-4
     warm_up()
     table = {}
@@ -70,35 +71,73 @@ def compare():
             values = f"{np.nanmedian(fun):.7g}", f"{np.nanmin(fun):.7g}"
             row(who, f"{1e3 * t.warm:.1f}", t.compile, f"{nfev.mean():.1f}", *values)
 
+    summarise(table, list(workloads()))
+    if chart:
+        draw(table, list(workloads()), chart)
+
+
+def summarise(table, names):
+    def median(name, who):
+        return np.nanmedian(table[name, who].value[0])
+
+    def as_good(name, who):
+        """Within the scatter of a median over the starts."""
+        return median(name, who) <= median(name, "ours") + 0.01 * abs(median(name, "ours"))
+
+    plain = [f"{peer}, {how}" for peer in PEERS for how in ("vmap", "map")]
     groups = {
-        "optax, vmap": ["optax, vmap"],
-        "fastest under vmap or map": [f"{p}, {how}" for p in PEERS for how in ("vmap", "map")],
-        "fastest on threads": [f"{p}, threads" for p in PEERS],
-        "fastest on threads with the hint": [f"{p}, threads and hint" for p in PEERS],
+        "optax under vmap": ["optax, vmap"],
+        "The fastest under vmap or map": plain,
+        "The same, among those with a median as good": plain,
+        "The fastest on threads, as good": [f"{peer}, threads" for peer in PEERS],
+        "The same with our XLA hint": [f"{peer}, threads and hint" for peer in PEERS],
     }
-    names = list(workloads())
     header("The peer's time over ours", "peer", *names, "geometric mean")
-    for label, group in groups.items():
-        if all((names[0], who) in table for who in group):
-            ratios = [
-                min(table[n, who].warm for who in group) / table[n, "ours"].warm for n in names
-            ]
+    for i, (label, group) in enumerate(groups.items()):
+        if (names[0], group[0]) in table:
+            ratios = []
+            for name in names:
+                rivals = [who for who in group if i < 2 or as_good(name, who)] or group
+                ratios.append(
+                    min(table[name, who].warm for who in rivals) / table[name, "ours"].warm
+                )
             row(label, *ratios, geometric_mean(ratios))
-    ratios = [table[n, "optax, vmap"].compile / table[n, "ours"].compile for n in names]
-    row("compile time of optax, vmap", *ratios, geometric_mean(ratios))
+    ratios = [table[name, "optax, vmap"].compile / table[name, "ours"].compile for name in names]
+    row("Compile time of optax under vmap", *ratios, geometric_mean(ratios))
+
+
+def draw(table, names, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 3.6), dpi=90, layout="constrained")
+    ax = figure.subplots()
+    for colour, peer in enumerate(PEERS):
+        for marker, how in zip("so^", ("vmap", "map", "threads"), strict=True):
+            if (names[0], who := f"{peer}, {how}") in table:
+                ratios = [table[name, who].warm / table[name, "ours"].warm for name in names]
+                heights = np.arange(len(names)) + 0.25 * (colour - 0.5)
+                ax.plot(ratios, heights, marker, color=f"C{colour}", label=who)
+    ax.axvline(1, color="k", linewidth=1)
+    ax.set(xscale="log", xlabel="the peer's time over that of multistart")
+    ax.set(yticks=range(len(names)), yticklabels=names, ylim=(len(names) - 0.5, -0.5))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    figure.savefig(path)
 
 
 def limit():
     columns = "bare µs", "ours µs", "ratio"
     header("Time for each evaluation, over that of a bare value_and_grad", "workload", *columns)
-    all_workloads, rng = workloads(), np.random.default_rng(0)
-    cases = {name: all_workloads[name] for name in ("clustering", "mds")}
-    w, points = all_workloads["regression"], rng.normal(size=(10_000, 6))
-    cases["regression, 10,000 rows"] = w._replace(
-        args=(points, points[:, 0] * np.sign(points[:, 1]))
-    )
+    made, rng = workloads(), np.random.default_rng(0)
+    points = rng.normal(size=(10_000, 6))
+    delta = np.linalg.norm(points[:200, None] - points[:200], axis=-1)
+    cases = {
+        "clustering, 4,000 points": made["clustering"]._replace(args=(5 * points[:4000, :2],)),
+        "mds, 200 points": made["mds"]._replace(args=(delta,), starts=rng.normal(size=(1, 200, 2))),
+        "regression, 10,000 rows": made["regression"]._replace(args=(points, np.abs(points[:, 0]))),
+    }
     for name, w in cases.items():
-        args, x0 = jax.device_put(w.args), w.starts[0]
+        args, x0 = jax.device_put((w.args, w.starts[0]))
         ours = timed(partial(bssm.minimize, w.g, w.h, x0, args), 30)
         count = int(ours.value.nfev)
 
@@ -130,6 +169,12 @@ def overhead():
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (compare, limit, overhead)}
-    for part in setup(__doc__, parts):
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--chart", help="a file for the chart of `compare`; it needs matplotlib")
+    parts = {
+        "compare": lambda: compare(parser.parse_args().chart),
+        "limit": limit,
+        "overhead": overhead,
+    }
+    for part in setup(__doc__, parts, parser=parser):
         parts[part]()

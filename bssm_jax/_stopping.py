@@ -135,7 +135,9 @@ class Probe(NamedTuple):
     def distance(self, scale: Scale, tolerance: Array) -> Array:
         """Well beyond the tolerance, by which x may have stopped short of a kink."""
         size = jnp.maximum(scale.norm, scale.width)
-        return self.shrink * (_defaults(size).probe * size + 100 * jnp.maximum(tolerance, scale.tolerance()))
+        return self.shrink * (
+            _defaults(size).probe * size + 100 * jnp.maximum(tolerance, scale.tolerance())
+        )
 
     def aim(self, region: Region, face: Face, x: Array, distance: Array) -> Array:
         offset = self.side * distance / x.size**0.5 * scatter_like(x)

@@ -29,7 +29,7 @@ _METHOD = BSSM(beta=beta.BB1(1, 2), scaling=scaling.LBFGS(2), boost=boost.Off())
 def clustering(points: Any, k: int, weights: Any = None) -> "Clustering":
     """Minimise Σᵢ wᵢ minⱼ ‖aᵢ − cⱼ‖² over k centres, the rows of x.
 
-    Starts come from greedy k-means++, and a round moves one centre to where it gains most.
+    Starts come from greedy k-means++, and a round swaps one centre or shakes a few.
     Time and memory are linear in the number of points.
 
     >>> problem = bssm.problems.clustering([[0, 0], [0, 1], [9, 0], [9, 1]], k=2)

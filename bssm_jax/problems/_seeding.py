@@ -9,6 +9,7 @@ from bssm_jax._numerics import dot, ratio
 from bssm_jax.problems._splits import is_least, squares
 
 _SWAP_CANDIDATES = 16
+_NEIGHBOURS = 4  # of a centre, that are shaken with it
 
 
 def seeds(keys: Array, points: Array, weights: Array, k: int) -> Array:
@@ -36,8 +37,8 @@ def seeds(keys: Array, points: Array, weights: Array, k: int) -> Array:
 
 
 def swap(key: Array, x: Array, points: Array, weights: Array) -> Array:
-    """Move a centre that is little missed to a point that is far from the others."""
-    keys, k = random.split(key, 4), len(x)
+    """Move a centre that is little missed to where one is lacking, or shake a few neighbours."""
+    keys, k = random.split(key, 6), len(x)
     sample, mass = _summary(keys[0], points, weights, _importance(points, weights), k)
     squares_to = _Distances(sample)
     old = squares_to(x.astype(points.dtype))
@@ -52,9 +53,16 @@ def swap(key: Array, x: Array, points: Array, weights: Array) -> Array:
     missed = dot(mass * (jnp.minimum(second, new) - added), own.T.astype(mass.dtype))
     cost = missed + dot(added, mass)[:, None]
     # That cost is a rough guide, so noise in proportion to one cluster's cost varies the choice.
-    heat = dot(nearest, mass) / k * 10 ** random.uniform(keys[2], (), mass.dtype, -1.5, 0)
+    heat = dot(nearest, mass) / k * 10 ** random.uniform(keys[2], (), mass.dtype, -1.0, 0.3)
     pair = jnp.argmin(cost - heat * random.gumbel(keys[3], cost.shape, mass.dtype))
-    return x.at[pair % k].set(sample[candidates[pair // k]].astype(x.dtype))
+    swapped = x.at[pair % k].set(sample[candidates[pair // k]].astype(x.dtype))
+
+    # Swaps settle which regions get a centre. The finer choices need a shake of its neighbours.
+    apart = jnp.sum((x - x[pair % k]) ** 2, axis=1, keepdims=True)
+    near = apart <= jnp.sort(apart.ravel())[min(k - 1, _NEIGHBOURS)]
+    spread = jnp.sqrt(dot(nearest, mass) / jnp.sum(mass) / x.shape[1]).astype(x.dtype)
+    shaken = x + jnp.where(near, 1.5 * spread * random.normal(keys[4], x.shape, x.dtype), 0)
+    return jnp.where(random.bernoulli(keys[5], 0.4), shaken, swapped)
 
 
 class _Distances:
