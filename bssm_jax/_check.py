@@ -31,6 +31,10 @@ _ADVICE = {
         "Move the concave terms of {0} to the other function with their sign changed, or add "
         "(σ/2)‖x‖² to both for a large enough σ.",
     ),
+    "not the difference": (
+        "phi differs from g − h.",
+        "The solver minimises phi, so make it equal to g − h, constants included.",
+    ),
     "kink": (
         "g has a kink: its gradient jumps.",
         "Only h may have kinks. If h is smooth the two may be swapped. Otherwise smooth g, for "
@@ -46,7 +50,7 @@ _ADVICE = {
 
 @dataclasses.dataclass(frozen=True)
 class Finding:
-    """One fault: its `kind`, the `function` ("g" or "h"), a `witness` point and a `fix`."""
+    """One fault: its `kind`, the `function` ("g", "h" or "phi"), a `witness` point and a `fix`."""
 
     kind: str
     function: str
@@ -99,6 +103,7 @@ def check(
     *,
     key: PRNGKey | None = None,
     constraints: Any = None,
+    phi: Function | None = None,
     subgradient: Function | None = None,
     samples: int = 128,
 ) -> Report:
@@ -119,7 +124,7 @@ def check(
     """
     # With DCA for a method, g and h stay apart.
     request = Request.checked(
-        g, h, args, method=DCA(), constraints=constraints, subgradient=subgradient
+        g, h, args, method=DCA(), constraints=constraints, phi=phi, subgradient=subgradient
     )
     key = random.key(0) if key is None else _inputs.key(key)
     x = _inputs.point("x", x)

@@ -18,6 +18,7 @@ class _Test(NamedTuple):
     witness: Array
 
 
+Value = Callable[[Array], Array]
 Evaluate = Callable[[Array], tuple[Array, Array]]
 
 
@@ -50,6 +51,7 @@ def sample(request: Request, x: PyTree, key: Array, samples: int) -> tuple[Any, 
             tests[name]["kink"] = lax.map(lambda ends, f=f: _kink(f, *ends), (a[:64], b[:64]))
             steepest = lax.map(partial(_largest_curvature, g), a[:8])
             L = jnp.nanmax(jnp.concatenate([high, steepest]))
+    tests["phi"] = {"not the difference": lax.map(partial(_difference, objective.value, g, h), b)}
     return tests, L, jnp.nanmin(jnp.stack(least))
 
 
@@ -105,6 +107,11 @@ def _convexity(f: Evaluate, a: Array, b: Array) -> tuple[dict[str, _Test], Array
     return tests, low, jnp.where(resolved, ratio(magnitude(bend), length(d)), 0)
 
 
+def _difference(phi: Value, g: Value, h: Value, x: Array) -> _Test:
+    error = ratio(jnp.abs(phi(x) - (g(x) - h(x))), jnp.abs(g(x)) + jnp.abs(h(x)))
+    return _Test(jnp.where(error > 1e-2, error, 0), x)
+
+
 def _kink(f: Evaluate, a: Array, b: Array) -> _Test:
     """Bisect towards the largest change of the gradient. Only a jump survives to the last digit."""
     d = b - a
@@ -130,7 +137,7 @@ def _kink(f: Evaluate, a: Array, b: Array) -> _Test:
     return _Test(jnp.where(kept & real, ratio(jumps[finest], size), 0), a)
 
 
-def _largest_curvature(g: Callable[[Array], Array], x: Array) -> Array:
+def _largest_curvature(g: Value, x: Array) -> Array:
     """The norm of the Hessian at x, by power iteration."""
     H = jax.linearize(jax.grad(g), x)[1]
     v = lax.fori_loop(0, 30, lambda _, v: H(v * ratio(1, magnitude(v))), scatter_like(x))

@@ -183,12 +183,14 @@ def _review_search(task: Task, run: Run, trial: Point) -> Run:
     failed = run.status != int(Status.MAX_STEPS)
     overflowed = ~trial.finite & (run.line.boost == 0) & (not backtrack)
     run = run._replace(trial=next_trial, line=line, boost=boost)
-    run, step = _move(run, finished & ~failed, new, line.beta, line.boost)
+    moves = finished & ~failed
+    if task.unrolled:  # a step that leaves x as it is must leave its derivative too
+        moves &= jnp.any(new.x != old.x)
+    run, step = _move(run, moves, new, line.beta, line.boost)
 
-    tolerance = run.scale.tolerance(task.rtol, task.atol)
-    small = step < tolerance
+    small = step < run.scale.tolerance(task.rtol, task.atol)
     if not task.trusts_steps:
-        small &= _stopping.settled(old, run.move, step, tolerance)
+        small &= _stopping.settled(old, run.point, run.move, step, run.scale)
     drift = select(finished, run.drift.after(run.point, run.move, noise), run.drift)
     stops = small | (step <= task.region.rounding(old.x)) | (drift.lost & backtrack)
     phase = jnp.where(finished, jnp.where(stops, PROBE, PROPOSE), SEARCH)
@@ -231,13 +233,14 @@ def _review_probe(task: Task, run: Run, trial: Point) -> Run:
     nan, move = jnp.full_like(noise, jnp.nan), run.move
     run, _ = _move(run, escapes & (run.nit < task.max_steps), trial, nan, nan)
     hidden_noise = jnp.where(restarts, 16 * probe.mismatch, scale.hidden_noise)
+    scale = select(restarts & backtrack, run.scale.doubted(point), run.scale)
     probe = select(retries, run.probe._replace(shrink=run.probe.shrink / 30), probe)
     run = run._replace(
         move=select(restarts | escapes, jax.tree.map(jnp.zeros_like, move), move),
         phase=jnp.where(resumes, PROPOSE, run.phase),
         drift=Drift.unused(point.x),
         probe=select(resumes, Probe.unused(point.x)._replace(last_stop=point.fun), probe),
-        scale=run.scale._replace(hidden_noise=hidden_noise),
+        scale=scale._replace(hidden_noise=hidden_noise),
     )
     ends = over & ~resumes
     return _end(_end(run, ends, Status.STALLED), ends & critical, Status.CONVERGED)

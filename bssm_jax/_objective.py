@@ -78,7 +78,12 @@ class Objective(Module):
         """`split` and `curved` say whether the method needs g and h apart, and a diagonal."""
 
         def part(name: str, function: Function | None, x: PyTree) -> Array:
-            return _as_scalar(name, 0.0 if function is None else function(x, *args), layout)
+            try:
+                value = 0.0 if function is None else function(x, *args)
+            except TypeError as error:
+                error.add_note(f"This came from calling `{name}(x, *args)` with {len(args)} args.")
+                raise
+            return _as_scalar(name, value, layout)
 
         def whole(x: PyTree) -> tuple[Array, Array, Array | None]:
             if phi is None:

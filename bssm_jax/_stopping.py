@@ -51,12 +51,18 @@ class Scale(NamedTuple):
         norm, fall = length(point.x), jnp.abs(self.first_fun - point.fun)
         reach = jnp.maximum(self.reach, norm)
         # A run from 0 has no scale of its own until φ has really fallen.
-        extent = jnp.where((self.first_norm == 0) & (fall <= point.noise), 1, reach)
+        unknown = (self.first_norm == 0) & (fall <= 8 * point.noise)
+        extent = jnp.where(unknown, jnp.maximum(reach, 1), reach)
         # A parabola through the start gives the width. It sets the scale where x is near 0.
         height = point.noise / (4 * eps(norm))
         width = extent * jnp.sqrt(ratio(height, fall + height, 1))
         atol = eps(norm) * width + _defaults(norm).floor * extent
         return self._replace(reach=reach, norm=norm, width=width, atol=atol)
+
+    def doubted(self, point: Point) -> "Scale":
+        """The scale if x0 is taken for 0: a start at a minimiser near 0 is only rounding error."""
+        stuck = jnp.abs(self.first_fun - point.fun) <= 8 * point.noise
+        return self._replace(first_norm=jnp.where(stuck, 0, self.first_norm)).at(point)
 
     def tolerance(self, rtol: Scalar | None = None, atol: Scalar | None = None) -> Array:
         """atol + rtol·‖x‖. With the defaults, the finest step that is worth taking."""
@@ -83,9 +89,15 @@ class Scale(NamedTuple):
         return lost | ((fall > 0) & ((self.norm > far) | (point.fun < -(largest**0.8))))
 
 
-def settled(point: Point, move: Move, step: Array, tolerance: Array) -> Array:
-    """Whether the slopes at the ends of a step put the line's minimum within the tolerance."""
-    return step * -dot(point.gradient, move.s) <= tolerance * dot(move.u, move.s)
+def settled(old: Point, new: Point, move: Move, step: Array, scale: Scale) -> Array:
+    """Whether a small step is small because little is left, and not merely timid.
+
+    The slopes at its ends must put the line's minimum within the tolerance. And φ must have
+    stopped falling, since a stiff variable can gain much from a step that looks like nothing.
+    """
+    near = step * -dot(old.gradient, move.s) <= scale.tolerance() * dot(move.u, move.s)
+    negligible = old.noise + eps(step) ** 1.5 * jnp.abs(scale.first_fun - new.fun)
+    return near & (old.fun - new.fun <= negligible)
 
 
 class Drift(NamedTuple):

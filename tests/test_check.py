@@ -58,6 +58,11 @@ def test_a_wrong_subgradient_is_found():
     assert [finding.kind for finding in report.findings] == ["not a subgradient"]
 
 
+def test_a_wrong_phi_is_found():
+    report = bssm.check(square, jnp.sum, X, phi=lambda x: x @ x + x.sum())
+    assert [finding.function for finding in report.findings] == ["phi"]
+
+
 def test_sound_functions_pass(dtype):
     def g(x):
         huber = jnp.where(jnp.abs(x) < 0.1, 5 * x**2, jnp.abs(x) - 0.05)

@@ -66,6 +66,16 @@ def test_polyhedra_under_jit_and_vmap(dtype):
         assert np.nanmax(np.maximum(values - rows[2], rows[1] - values)) < 300 * np.finfo(dtype).eps
 
 
+def test_a_degenerate_vertex_at_the_origin(dtype):
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        A, A_eq = rng.integers(-3, 4, (12, 6)), rng.integers(-3, 4, (1, 6))
+        rows = Polyhedron(A, np.zeros(12), A_eq, [0], -5, 5)
+        cost = -rng.uniform(0.5, 1, 12) @ A  # so that x = 0 is optimal
+        result = bssm.minimize(jnp.dot, None, rng.normal(size=6), (cost,), constraints=rows)
+        assert result.success and result.nfev < 100 and abs(result.fun) < 1e3 * np.finfo(dtype).eps
+
+
 def test_a_ball_from_optax(dtype, tol):
     target = {"a": jnp.array([3.0]), "b": jnp.array(4.0)}
 

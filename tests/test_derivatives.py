@@ -179,11 +179,12 @@ def test_unrolled_in_closed_form(dtype):
         options = {"method": bssm.BSSM.paper(beta), "max_steps": 5, "derivative": "unrolled"}
         return bssm.minimize(distance, None, x0, (a,), **options).x
 
-    got = jax.jit(jax.vmap(jax.grad(solve, (0, 1, 2)), (0, None, None)))(
-        jnp.array([0.1, 0.2]), 3.0, 1.0
-    )
+    gradient = jax.jit(jax.vmap(jax.grad(solve, (0, 1, 2)), (0, None, None)))
+    betas = jnp.array([0.1, 0.2])
+    got = gradient(betas, 3.0, 1.0)
     rate = 1 - 1.8 * np.array([0.1, 0.2])
     assert_allclose(got, [-18 * rate**4, rate**5, 1 - rate**5], rtol=1e-4)
+    assert gradient(betas, 1.0, 1.0)[2].tolist() == [0, 0]  # from the solution, no step is taken
 
 
 @pytest.mark.parametrize("name", ["free", "box", "simplex", "polyhedron"])

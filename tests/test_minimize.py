@@ -82,6 +82,7 @@ def test_static_and_foreign_arguments():
         (ValueError, "g", {"g": lambda x: x}),
         (ValueError, "h", {"h": lambda x: (x[0], x[1])}),
         (TypeError, "g", {"g": None}),
+        (TypeError, r"h\(x, \*args\)", {"h": lambda x, data: 0.0}),
         (TypeError, "args", {"args": [1]}),
         (TypeError, "method", {"method": bssm.BSSM}),
         (TypeError, "method", {"method": "bssm"}),

@@ -57,6 +57,26 @@ def test_a_minimiser_at_zero_ends_promptly(dtype, name):
     assert runs.nit.max() <= {"quartic": 150, "cancelling": 80}.get(name, 40)
 
 
+def test_a_warm_start_at_a_minimiser_near_zero(dtype):
+    def g(x, points):
+        return jnp.sum((points - x) ** 2)
+
+    for seed in range(20):
+        points = np.random.default_rng(seed).normal(size=(100, 3)).astype(dtype)
+        points -= points.mean(0)
+        result = bssm.minimize(g, None, points.mean(0), (points,))
+        assert result.success and np.abs(result.x).max() < 100 * np.finfo(dtype).eps
+
+
+def test_a_line_through_calendar_years(x64):
+    years = np.arange(1990, 2021.0)
+    result = bssm.minimize(
+        lambda x: jnp.sum((x[0] + x[1] * years - years / 2 + 999.5) ** 2), None, [0, 0]
+    )
+    assert result.success
+    assert_allclose(result.x, [-999.5, 0.5], rtol=1e-6)
+
+
 def test_a_tiny_step_is_no_success(dtype):
     for beta in (1e-7, 1e-12, 1e-25):
         result = bssm.minimize(

@@ -204,7 +204,10 @@ def _solve(rows: Rows, work: WorkingSet, z: Array) -> tuple[Array, WorkingSet]:
         lambda s: jnp.any(pulling(s) < 0), lambda s: _release(s, jnp.argmin(pulling(s))), s
     )
     s = lax.while_loop(lambda s: ~s.done, lambda s: _pivot(rows, tolerance, s), s)
-    return onto_face(s.work, s.y), s.work
+    y = onto_face(s.work, s.y)
+    # A vertex at the origin has no size of its own beside which its rounding would look small.
+    at_origin = (length(y) <= tolerance) & jnp.all((rows.lower <= 0) & (rows.upper >= 0))
+    return jnp.where(at_origin & jnp.all(s.work.bounds(rows) == 0), 0, y), s.work
 
 
 def _drifted(rows: Rows, work: WorkingSet) -> Array:
