@@ -227,8 +227,8 @@ def _review_probe(task: Task, run: Run, trial: Point) -> Run:
         critical |= ~hopeful & (probe.curvature > 0) & (gain <= point.noise)
     restarts = over & hopeful & ~critical
     resumes = restarts | escapes
-    if not task.trusts_steps:
-        resumes |= over & hopeful & _stopping.lags(task.region, run.face, point, trial)
+    if backtrack and not task.trusts_steps:  # one long step with what H has learned will tell
+        resumes |= over & hopeful & _stopping.stiff(task.region, run.face, point, trial)
 
     nan, move = jnp.full_like(noise, jnp.nan), run.move
     run, _ = _move(run, escapes & (run.nit < task.max_steps), trial, nan, nan)
@@ -236,7 +236,7 @@ def _review_probe(task: Task, run: Run, trial: Point) -> Run:
     scale = select(restarts & backtrack, run.scale.doubted(point), run.scale)
     probe = select(retries, run.probe._replace(shrink=run.probe.shrink / 30), probe)
     run = run._replace(
-        move=select(restarts | escapes, jax.tree.map(jnp.zeros_like, move), move),
+        move=select(resumes, jax.tree.map(jnp.zeros_like, move), move),
         phase=jnp.where(resumes, PROPOSE, run.phase),
         drift=Drift.unused(point.x),
         probe=select(resumes, Probe.unused(point.x)._replace(last_stop=point.fun), probe),

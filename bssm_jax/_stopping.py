@@ -175,11 +175,13 @@ def falls_away(point: Point, trial: Point, noise: Array) -> Array:
     return trial.finite & concave & (dot(trial.gradient, s) < 0) & (trial.fun <= point.fun + noise)
 
 
-def lags(region: Region, face: Face, point: Point, trial: Point) -> Array:
-    """Whether a variable seems far from its optimum, hidden by others that are much stiffer."""
+def stiff(region: Region, face: Face, point: Point, trial: Point) -> Array:
+    """Whether some variables are so much stiffer than others that they may hide a valley."""
     v = jnp.abs(region.tangent(face, point.gradient))
     change = jnp.abs(region.tangent(face, trial.gradient - point.gradient))
-    return jnp.any(v > 10 * change)
+    seen = change > 100 * eps(v) * jnp.max(change)
+    typical = jnp.exp(jnp.mean(jnp.log(jnp.where(seen, change, 1)), where=seen))
+    return jnp.any(v > 10 * change) | (jnp.max(change) > 25 * typical)
 
 
 def remaining(

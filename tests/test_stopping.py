@@ -77,6 +77,17 @@ def test_a_line_through_calendar_years(x64):
     assert_allclose(result.x, [-999.5, 0.5], rtol=1e-6)
 
 
+def test_a_stiff_variable_does_not_hide_a_valley():
+    """The condition number is 2e7, beyond 1/eps in float32."""
+    t = np.arange(185, 216.0)
+    starts = np.random.default_rng(0).normal(size=(30, 2))
+    runs = bssm.multistart(
+        lambda x: jnp.sum((x[0] + x[1] * t - t / 2 + 97) ** 2), None, starts
+    ).runs
+    assert runs.success.all()
+    assert_allclose(runs.x[:, 0], -97, rtol=1e-2)
+
+
 def test_a_tiny_step_is_no_success(dtype):
     for beta in (1e-7, 1e-12, 1e-25):
         result = bssm.minimize(

@@ -28,8 +28,8 @@ def as_constraints(value: Any) -> Constraints | None:
         else:
             raise TypeError(
                 "`constraints` must be a single Box, Simplex, Polyhedron or ConvexSet, or SciPy's "
-                f"Bounds and LinearConstraint (alone or in a list), but got {value!r}. Write bounds "
-                "as Box(lower, upper), and several linear sets as one Polyhedron."
+                f"Bounds and LinearConstraint (alone or in a list), but got {value!r}. Write "
+                "bounds as Box(lower, upper), and several linear sets as one Polyhedron."
             )
     lower, upper = (side.reshape(()) if side.size == 1 else side for side in (lower, upper))
     if not systems:

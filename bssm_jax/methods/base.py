@@ -23,7 +23,7 @@ class Setting(NamedTuple):
 
 
 class Move(NamedTuple):
-    """The last update: s = x_k − x_{k−1}, and u is the change in ∇g − w. Zero after a restart."""
+    """The last update: s = x_k − x_{k−1}, and u is the change in ∇g − w. Zero at a restart."""
 
     s: Array
     u: Array

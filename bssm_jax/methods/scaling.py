@@ -262,14 +262,15 @@ class LBFGS(Identity):
         all_s = lax.dynamic_update_index_in_dim(state.s, s, state.slot, 0)
         all_u = lax.dynamic_update_index_in_dim(state.u, u, state.slot, 0)
         overlaps, product = dot(all_s, u), dot(s, u)
-        # The cautious test: the cosine of the angle between s and u is at least √eps.
+        # The cautious test: the cosine of the angle between s and u is at least eps.
         scaled = u * ratio(1, product)
-        safe = (product > 0) & (eps(s) * dot(s, s) * dot(scaled, scaled) < 1)
+        safe = (product > 0) & (eps(s) ** 2 * dot(s, s) * dot(scaled, scaled) < 1)
         # The matrix is triangular in order of age, so dropping the oldest pair from its inverse
         # is zeroing a row and a column, and adding the newest is one product.
         kept = jnp.where(here[:, None] | here[None], 0, state.inverse)
         column = jnp.where(here, 1, -dot(kept, overlaps)) * ratio(1, product)
-        inverse = jnp.where(safe, jnp.where(here[None], column[:, None], kept), 0)
+        grown = jnp.where(here[None], column[:, None], kept)
+        inverse = jnp.where(safe, grown, jnp.where(dot(s, s) > 0, 0, kept))  # a restart keeps it
         products = jnp.where(here, product, state.products)
         return _Pairs(all_s, all_u, products, inverse, (state.slot + 1) % self.memory, state.seed)
 
