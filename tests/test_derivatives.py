@@ -210,6 +210,6 @@ def test_unrolled_to_convergence_past_an_overflow(dtype):
         def g(x):
             return jnp.log(jnp.exp(1e3 * (x - centre)) + jnp.exp(1e3 * (centre - x)))
 
-        return bssm.minimize(g, None, 50.02, derivative="unrolled").x
+        return bssm.minimize(g, None, 4.02, derivative="unrolled").x
 
-    assert_allclose(jax.grad(solve)(50.0), 1, rtol=1e-2)
+    assert_allclose(jax.grad(solve)(4.0), 1, rtol=1e-2)

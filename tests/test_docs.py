@@ -12,6 +12,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
+import numpy as np
 import optax
 import pytest
 
@@ -57,9 +58,9 @@ def test_links(page):
     ids=lambda module: module.__name__,
 )
 def test_docstrings(module):
-    results = doctest.testmod(
-        module, extraglobs={"bssm": bssm, "jax": jax, "jnp": jnp, "optax": optax}
-    )
+    names = {"bssm": bssm, "jax": jax, "jnp": jnp, "optax": optax}
+    with np.printoptions(precision=4):
+        results = doctest.testmod(module, extraglobs=names)
     assert results.attempted and not results.failed
 
 

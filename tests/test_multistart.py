@@ -116,7 +116,7 @@ def test_the_single_kernel_takes_every_operation_on_its_list(dtype, monkeypatch)
         ]
         parts += [
             (data[index] @ jnp.outer(u, u)).T.ravel(),
-            jnp.stack([u.prod(), u.max(), u.min()]),
+            jnp.stack([u.prod(), (u + jnp.arange(4)).max(), u[:1].min()]),
         ]
         parts += [
             jax.lax.clamp(0.0, u, 0.9),
