@@ -74,7 +74,8 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tup
     else:
         p, b = jnp.zeros_like(x), -gamma * q
 
-    # A symmetry's eigenvalue is as far from zero as x is from the exact solution.
+    # A symmetry's eigenvalue is as far from zero as x is from the exact solution. Nor is there any
+    # use in solving more exactly than that.
     error = ratio(length(lax.stop_gradient(x - projected)), size)
     cutoff = jnp.clip(10 * error, 16 * eps(x) if x.dtype == jnp.float32 else 1e-11, 1e-3)
     v = lax.custom_linear_solve(

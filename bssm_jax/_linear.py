@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._numerics import dot, eps, magnitude, ratio
+from bssm_jax._numerics import dot, magnitude, ratio
 
 MatVec = Callable[[Array], Array]
 
@@ -22,7 +22,7 @@ class _Krylov(NamedTuple):
     k: Array
 
 
-def _conjugate_gradients(A: MatVec, b: Array, cutoff: Array, tol: float, budget: int) -> _Krylov:
+def _conjugate_gradients(A: MatVec, b: Array, cutoff: Array, budget: int) -> _Krylov:
     """Gives up, unsolved, at a direction of negative curvature or one in the null space."""
 
     def step(s: _Krylov) -> _Krylov:
@@ -33,7 +33,7 @@ def _conjugate_gradients(A: MatVec, b: Array, cutoff: Array, tol: float, budget:
         alpha = s.rr / pAp
         r = s.r - alpha * Ap
         rr = dot(r, r)
-        solved = regular & (rr <= tol**2)
+        solved = regular & (rr <= cutoff**2)
         going = regular & ~solved & (s.k < budget)
         return _Krylov(
             s.x + alpha * s.p, r, r + rr / s.rr * s.p, rr, largest, going, solved, s.k + 1
@@ -45,7 +45,7 @@ def _conjugate_gradients(A: MatVec, b: Array, cutoff: Array, tol: float, budget:
 
 
 def _normal_equations(
-    A: MatVec, b: Array, first: _Krylov, cutoff: Array, tol: float, budget: int
+    A: MatVec, b: Array, first: _Krylov, cutoff: Array, budget: int
 ) -> _Krylov:
     """CGLS. Its iterates stay in the range of A, and it stops once r is in the null space."""
 
@@ -55,7 +55,7 @@ def _normal_equations(
         r = s.r - alpha * Ap
         Ar = A(r)
         rr, residual = dot(Ar, Ar), dot(r, r)
-        solved = (residual <= tol**2) | (rr <= (cutoff * s.largest) ** 2 * residual)
+        solved = (residual <= cutoff**2) | (rr <= (cutoff * s.largest) ** 2 * residual)
         going = ~solved & (s.k < budget) & jnp.isfinite(rr)
         p = Ar + ratio(rr, s.rr) * s.p
         return _Krylov(s.x + alpha * s.p, r, p, rr, s.largest, going, solved, s.k + 1)
@@ -68,13 +68,13 @@ def _normal_equations(
 def least_norm(A: MatVec, b: Array, cutoff: Array) -> Array:
     """A⁺b, for a symmetric A of norm about 1, or NaN if the iteration does not converge.
 
-    Eigenvalues below `cutoff`·‖A‖ count as zero. Conjugate gradients settle the usual case.
+    Eigenvalues below `cutoff`·‖A‖ count as zero, as does a residual below `cutoff`·‖b‖.
+    Conjugate gradients settle the usual case.
     The slower normal equations take over when b reaches into the null space.
     """
     size = magnitude(b)
     unit = b / jnp.where(size > 0, size, 1)
-    tol = 16 * eps(b) if b.dtype == jnp.float32 else 1e-11
     budget = min(20 * b.size + 200, 100_000)
-    first = _conjugate_gradients(A, unit, cutoff, tol, budget)
-    second = _normal_equations(A, unit, first, cutoff, tol, 5 * budget)
+    first = _conjugate_gradients(A, unit, cutoff, budget)
+    second = _normal_equations(A, unit, first, cutoff, 5 * budget)
     return size * jnp.where(first.solved, first.x, jnp.where(second.solved, second.x, jnp.nan))
