@@ -1,5 +1,6 @@
 """Schedules and rounds."""
 
+import dataclasses
 import os
 import signal
 import socket
@@ -68,7 +69,7 @@ def test_every_core_takes_a_share(monkeypatch):
                 meeting.wait()
             return program.chunk(*args)
 
-        return program._replace(chunk=chunk, workers=2)
+        return dataclasses.replace(program, chunk=chunk, workers=2, capacity=10)
 
     monkeypatch.setattr(threads, "_compile", compile_and_watch)
     assert bssm.multistart(quartic_g, quartic_h, np.ones((50, 2))).runs.success.all()

@@ -3,6 +3,7 @@
 On a CPU `vmap` makes every run pay for every branch and wait for the slowest, and gains little.
 """
 
+import dataclasses
 import functools
 import math
 import os
@@ -10,7 +11,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +29,13 @@ _SECONDS = 5e-4, 0.1  # of work in a chunk: enough to hide the call, and short e
 _CHUNK_BYTES = 2**20
 
 
-class _Program(NamedTuple):
+@dataclasses.dataclass
+class _Program:
     chunk: Callable[..., Result]  # (task, starts, first, count) -> `capacity` rows
     row: Result  # the shapes of one result
     capacity: int
     workers: int
+    pace: float = math.inf  # seconds for a run, as last measured
 
 
 def _cores() -> int:
@@ -92,7 +95,7 @@ def run(task: Task, starts: Array, tally: Tally) -> Result:
 
     def work() -> None:
         nonlocal taken
-        pace = math.inf  # seconds for a run
+        pace = 10 * program.pace  # new data may be harder
         try:
             with jax.enable_x64(x64):  # a thread does not inherit the caller's context
                 while rows := take(pace):
@@ -101,7 +104,7 @@ def run(task: Task, starts: Array, tally: Tally) -> Result:
                     here = slice(rows.start, rows.stop)
                     for out, part in zip(*map(jax.tree.leaves, (results, chunk)), strict=True):
                         out[here] = np.asarray(part)[: len(rows)]
-                    pace = (time.perf_counter() - began) / len(rows)
+                    pace = program.pace = (time.perf_counter() - began) / len(rows)
                     with lock:
                         tally.add(results.fun[here], results.status[here] == 0)
         finally:  # on an error or Ctrl-C, leave the other threads nothing to take

@@ -19,6 +19,7 @@ from bssm_jax.problems.base import Problem
 Totals = tuple[Array, Array, Array]  # squares by coordinate; residuals and weights by cluster
 
 _FEW_DIMENSIONS = 6  # up to which plain differences beat a matrix product
+_MANY_POINTS = 50_000
 _BLOCK = 2**16  # entries of a block's largest array, so that it stays in the cache
 
 # β = 1 is Lloyd's step, and any β up to 2 lowers φ too. So a boost has little left to gain, and
@@ -30,7 +31,8 @@ def clustering(points: Any, k: int, weights: Any = None) -> "Clustering":
     """Minimise Σᵢ wᵢ minⱼ ‖aᵢ − cⱼ‖² over k centres, the rows of x.
 
     Starts come from greedy k-means++, and a round swaps one centre or shakes a few.
-    Time and memory are linear in the number of points.
+    Time and memory are linear in the number of points. To keep them so, a run on over 50,000
+    points stops at a step of 1e-3 times their standard deviation, unless you pass `atol=None`.
 
     >>> problem = bssm.problems.clustering([[0, 0], [0, 1], [9, 0], [9, 1]], k=2)
     >>> best = problem.multistart(jax.random.key(0), 4).best
@@ -59,10 +61,19 @@ class Clustering(Problem):
         return self.k, self.args[0].shape[1]
 
     def _options(self) -> dict[str, Any]:
-        return super()._options() | {"phi": _curved, "method": _METHOD}
+        options = super()._options() | {"phi": _curved, "method": _METHOD}
+        if len(self.args[0]) > _MANY_POINTS:
+            options["atol"] = _coarse_tolerance(self.args[0])
+        return options
 
     def _draw(self, keys: Array) -> Array:
         return _seeding.seeds(keys, self.args[0], self.args[1], self.k)
+
+
+@jax.jit
+def _coarse_tolerance(points: Array) -> Array:
+    """The more points there are, the longer the last few go on changing sides, for no gain."""
+    return 1e-3 * jnp.sqrt(jnp.mean(jnp.var(lax.stop_gradient(points), axis=0)))
 
 
 def _squares(x: Array, points: Array) -> Array:
