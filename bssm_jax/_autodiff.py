@@ -64,16 +64,34 @@ def _extreme(largest: bool, axes: tuple[int, ...], x: Array) -> Array:
 
 
 @_extreme.defjvp
-def _extreme_jvp(
-    largest: bool, axes: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
-    (x,), (dx,) = primals, tangents
-    value = _extreme(largest, axes, x)
-    last = tuple(range(-len(axes), 0))
-    rows, d_rows = (jnp.moveaxis(a, axes, last).reshape(*value.shape, -1) for a in (x, dx))
-    first = (jnp.argmax if largest else jnp.argmin)(rows, axis=-1, keepdims=True)
-    chosen = lax.broadcasted_iota(first.dtype, rows.shape, rows.ndim - 1) == first
-    return value, jnp.sum(jnp.where(chosen, d_rows, 0), axis=-1)
+def _extreme_jvp(largest: bool, axes: tuple[int, ...], primals: Any, tangents: Any) -> Any:
+    def by_rows(x: Array) -> Array:
+        rows = jnp.moveaxis(x, axes, range(-len(axes), 0))
+        rows = rows.reshape(*rows.shape[: x.ndim - len(axes)], -1)
+        return _largest(rows)[0] if largest else -_largest(-rows)[0]
+
+    return jax.jvp(by_rows, primals, tangents)
+
+
+@jax.custom_jvp
+def _largest(rows: Array) -> tuple[Array, Array]:
+    """The maximum along the last axis and its first index, from one pass."""
+
+    def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        keep = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
+        return lax.max(a[0], b[0]), lax.select(keep, a[1], b[1])
+
+    index = lax.broadcasted_iota(jnp.int32, rows.shape, rows.ndim - 1)
+    none = np.array(-np.inf, rows.dtype), np.int32(rows.shape[-1])
+    return lax.reduce((rows, index), none, better, (rows.ndim - 1,))
+
+
+@_largest.defjvp
+def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    (change,), (value, first) = tangents, _largest(*primals)
+    chosen = lax.broadcasted_iota(jnp.int32, change.shape, change.ndim - 1) == first[..., None]
+    unmoved = np.zeros(first.shape, jax.dtypes.float0)
+    return (value, first), (jnp.sum(jnp.where(chosen, change, 0), axis=-1), unmoved)
 
 
 def _is_hypot(eqn: core.JaxprEqn) -> bool:

@@ -44,9 +44,7 @@ def _conjugate_gradients(A: MatVec, b: Array, cutoff: Array, budget: int) -> _Kr
     return lax.while_loop(lambda s: s.going, step, start)
 
 
-def _normal_equations(
-    A: MatVec, b: Array, first: _Krylov, cutoff: Array, budget: int
-) -> _Krylov:
+def _normal_equations(A: MatVec, b: Array, first: _Krylov, cutoff: Array, budget: int) -> _Krylov:
     """CGLS. Its iterates stay in the range of A, and it stops once r is in the null space."""
 
     def step(s: _Krylov) -> _Krylov:

@@ -131,9 +131,9 @@ def _solve_subproblem(task: Task, f: Callable[[Array], Array], x: Array) -> Resu
     inner = task._replace(
         objective=Objective.trace(Layout.of(x), f),
         method=_SMOOTH_SOLVER,
-        # As exact as the outer rule needs, which is also the paper's setting.
-        rtol=task.rtol,
-        atol=task.atol,
+        # At the outer tolerance itself, the error of y could keep the outer steps above it.
+        rtol=None if task.rtol is None else task.rtol / 100,
+        atol=None if task.atol is None else task.atol / 100,
         max_steps=10_000,
         history=False,
         unrolled=False,

@@ -200,6 +200,21 @@ def test_roots_at_zero_wherever_they_stand(dtype, tol):
     assert_allclose(np.linalg.norm(result.x), 7, rtol=tol)
 
 
+def test_a_maximum_has_the_gradient_of_its_largest_term(x64):
+    """With plain `jax.grad`, XLA's fused arithmetic can lose the largest term of this one."""
+    rng = np.random.default_rng(0)
+    X, y, w = rng.normal(size=(500, 6)), rng.normal(size=500), rng.normal(size=(3, 6))
+
+    def h(w):
+        costs = (X @ w.T - y[:, None]) ** 2
+        return jnp.sum(jnp.max(jnp.sum(costs, axis=1, keepdims=True) - costs, axis=1))
+
+    errors = X @ w.T - y[:, None]
+    errors[range(500), np.argmin(errors**2, axis=1)] = 0
+    result = bssm.minimize(lambda w: 0.0, h, w, max_steps=0)
+    assert_allclose(result.criticality, np.linalg.norm(2 * errors.T @ X), rtol=1e-12)
+
+
 def test_progress(capfd):
     result = bssm.minimize(quartic_g, quartic_h, 2.0, progress=True)
     jax.effects_barrier()

@@ -32,7 +32,7 @@ def clustering(points: Any, k: int, weights: Any = None) -> "Clustering":
 
     Starts come from greedy k-means++, and a round swaps one centre or shakes a few.
     Time and memory are linear in the number of points. To keep them so, a run on over 50,000
-    points stops at a step of 1e-3 times their standard deviation, unless you pass `atol=None`.
+    points stops at a step of 1% of their standard deviation, unless you pass `atol=None`.
 
     >>> problem = bssm.problems.clustering([[0, 0], [0, 1], [9, 0], [9, 1]], k=2)
     >>> best = problem.multistart(jax.random.key(0), 4).best
@@ -73,7 +73,7 @@ class Clustering(Problem):
 @jax.jit
 def _coarse_tolerance(points: Array) -> Array:
     """The more points there are, the longer the last few go on changing sides, for no gain."""
-    return 1e-3 * jnp.sqrt(jnp.mean(jnp.var(lax.stop_gradient(points), axis=0)))
+    return 1e-2 * jnp.sqrt(jnp.mean(jnp.var(lax.stop_gradient(points), axis=0)))
 
 
 def _squares(x: Array, points: Array) -> Array:
