@@ -18,6 +18,7 @@ from bssm_jax._numerics import length, magnitude
 from bssm_jax._objective import Objective, Point
 from bssm_jax._pytree import STATIC, Module, select
 from bssm_jax._stopping import Drift, Probe, Scale
+from bssm_jax._units import Units
 from bssm_jax.constraints.base import Face, Region
 from bssm_jax.methods import search
 from bssm_jax.methods.base import Method, Move, Proposal, Setting
@@ -46,12 +47,18 @@ class Task(Module):
         return self.rtol is not None or self.atol is not None
 
     @property
+    def picks_units(self) -> bool:
+        """Whether the run may rescale the variables, since nothing given depends on their units."""
+        free = self.method.picks_units() and self.region.separable
+        return free and not (self.trusts_steps or self.objective.curved)
+
+    @property
     def setting(self) -> Setting:
         return Setting(self.objective, self.region, partial(self.solve, self))
 
 
 class Run(NamedTuple):
-    """The state of a run."""
+    """The state of a run. Its vectors and lengths are in its `units`, except for the history."""
 
     point: Point
     move: Move
@@ -64,6 +71,7 @@ class Run(NamedTuple):
     drift: Drift
     probe: Probe
     scale: Scale
+    units: Units | None
     status: Array  # MAX_STEPS until the run finds a better reason to end
     nit: Array
     nfev: Array
@@ -73,8 +81,18 @@ class Run(NamedTuple):
     def running(self) -> Array:
         return self.phase != DONE
 
+    @property
+    def sizes(self) -> Array | float:
+        return 1.0 if self.units is None else self.units.sizes
 
-def init(task: Task, x0: Array) -> Run:
+    @property
+    def iterate(self) -> Point:
+        """The point in the user's units."""
+        x, gradient = self.point.x * self.sizes, self.point.gradient / self.sizes
+        return self.point._replace(x=x, gradient=gradient)
+
+
+def init(task: Task, x0: Array, keep_units: bool = False) -> Run:
     """The state before the first evaluation. An infeasible start is projected."""
     finite = jnp.all(jnp.isfinite(x0))
     x, face = task.region.project(x0, task.region.no_face(x0))
@@ -99,6 +117,7 @@ def init(task: Task, x0: Array) -> Run:
         drift=Drift.unused(x),
         probe=Probe.unused(x),
         scale=Scale(*[nan] * len(Scale._fields)),
+        units=Units.plain(x) if task.picks_units and not keep_units else None,
         status=jnp.int32(Status.MAX_STEPS),
         nit=count,
         nfev=count,
@@ -109,6 +128,8 @@ def init(task: Task, x0: Array) -> Run:
 
 def trip(task: Task, run: Run) -> Run:
     """Aim at a point, evaluate it, and take in what it shows."""
+    if run.units is not None:
+        task = task._replace(region=task.region.in_units(run.units.sizes))
     aims: list[Callable[[Run], Run]] = [
         lambda run: run,
         partial(_aim_probe, task),
@@ -116,9 +137,10 @@ def trip(task: Task, run: Run) -> Run:
     ]
     run = lax.switch(run.phase - SEARCH, aims, run)
     if task.unrolled:
-        trial = task.objective.evaluate_safely(run.trial, run.point.x)
+        trial = task.objective.evaluate_safely(run.trial * run.sizes, run.iterate.x)
     else:
-        trial = task.objective.evaluate(run.trial)
+        trial = task.objective.evaluate(run.trial * run.sizes)
+    trial = trial._replace(x=run.trial, gradient=trial.gradient * run.sizes)
     reviews = [partial(review, task) for review in (begin, _review_search, _review_probe)]
     run = lax.switch(run.phase, reviews, run._replace(nfev=run.nfev + 1), trial)
     spent = (run.phase == PROPOSE) & (run.nit >= task.max_steps)
@@ -139,12 +161,11 @@ def iterate(task: Task, run: Run) -> Run:
 
 def result(task: Task, run: Run) -> Result:
     """The outcome, with x still flat."""
-    x, v, face, region = lax.stop_gradient((run.point.x, run.point.gradient, run.face, task.region))
+    point = run.iterate
+    x, v, face, region = lax.stop_gradient((point.x, point.gradient, run.face, task.region))
     if region.constrained:
         v = x - region.project(x - v, face)[0]
-    return Result(
-        run.point.x, run.point.fun, run.status, run.nit, run.nfev, magnitude(v), run.history
-    )
+    return Result(point.x, point.fun, run.status, run.nit, run.nfev, magnitude(v), run.history)
 
 
 def begin(task: Task, run: Run, point: Point) -> Run:
@@ -177,8 +198,11 @@ def _propose(task: Task, run: Run) -> Run:
 def _review_search(task: Task, run: Run, trial: Point) -> Run:
     old, (_, backtrack) = run.point, task.method.search()
     noise = run.scale.noise(task.region, old, trial)
+    resolution = run.scale.tolerance()
+    if run.units is not None:  # in a valley, even the shortest steps teach H its direction
+        resolution = jnp.where(run.units.changed, resolution / 100, resolution)
     finished, new, next_trial, line, boost = search.review(
-        task.method, task.region, run.line, run.boost, old, trial, noise, run.scale.tolerance()
+        task.method, task.region, run.line, run.boost, old, trial, noise, resolution
     )
     failed = run.status != int(Status.MAX_STEPS)
     overflowed = ~trial.finite & (run.line.boost == 0) & (not backtrack)
@@ -193,6 +217,9 @@ def _review_search(task: Task, run: Run, trial: Point) -> Run:
         small &= _stopping.settled(old, run.point, run.move, step, run.scale)
     drift = select(finished, run.drift.after(run.point, run.move, noise), run.drift)
     stops = small | (step <= task.region.rounding(old.x)) | (drift.lost & backtrack)
+    if run.units is not None:
+        units = run.units.after(run.nit, finished & ~stops)
+        run, stops = run._replace(units=units), stops | units.routine
     phase = jnp.where(finished, jnp.where(stops, PROBE, PROPOSE), SEARCH)
     run = run._replace(phase=phase.astype(jnp.int32), drift=drift)
     if task.trusts_steps and not task.method.escapes():  # the paper's rule, with nothing added
@@ -212,10 +239,13 @@ def _review_probe(task: Task, run: Run, trial: Point) -> Run:
     noise = scale.noise(task.region, point, trial)
     # Going on again is worth it only if the last time gained something. That bounds the probes.
     hopeful = point.fun < run.probe.last_stop - noise
+    if run.units is not None:
+        hopeful &= ~run.units.routine
     escapes = hopeful & _stopping.falls_away(point, trial, noise) & task.method.escapes()
     retries = ~trial.finite & (run.probe.shrink > 1e-4)
     over = (run.probe.side < 0) & ~retries & ~escapes
     probe = run.probe.after(point, trial)
+    response = probe.response
 
     radius = probe.distance(scale, scale.tolerance(task.rtol, task.atol)) / 4
     remaining = _stopping.remaining(task.region, run.face, point, probe.curvature, scale, radius)
@@ -228,7 +258,10 @@ def _review_probe(task: Task, run: Run, trial: Point) -> Run:
     restarts = over & hopeful & ~critical
     resumes = restarts | escapes
     if backtrack and not task.trusts_steps:  # one long step with what H has learned will tell
-        resumes |= over & hopeful & _stopping.stiff(task.region, run.face, point, trial)
+        stiff = _stopping.stiff(task.region, run.face, point, trial)
+        if run.units is not None:  # but at x = 0, φ could go on falling until it underflows
+            stiff |= run.units.changed & (scale.norm > scale.tolerance())
+        resumes |= over & hopeful & stiff
 
     nan, move = jnp.full_like(noise, jnp.nan), run.move
     run, _ = _move(run, escapes & (run.nit < task.max_steps), trial, nan, nan)
@@ -242,8 +275,35 @@ def _review_probe(task: Task, run: Run, trial: Point) -> Run:
         probe=select(resumes, Probe.unused(point.x)._replace(last_stop=point.fun), probe),
         scale=scale._replace(hidden_noise=hidden_noise),
     )
+    if run.units is not None:
+        run, goes_on = _review_units(task, run, run.units, over, response)
+        resumes |= goes_on
     ends = over & ~resumes
     return _end(_end(run, ends, Status.STALLED), ends & critical, Status.CONVERGED)
+
+
+def _review_units(
+    task: Task, run: Run, units: Units, probed: Array, response: Array
+) -> tuple[Run, Array]:
+    """Go on after a routine check, or in new units if the probes ask for them. Says if it did."""
+    checked = probed & units.routine
+    unused = Probe.unused(run.point.x)
+    run = run._replace(
+        phase=jnp.where(checked, PROPOSE, run.phase),
+        probe=select(checked, unused._replace(last_stop=run.probe.last_stop), run.probe),
+    )
+    uneven, factors = units.review(response)
+    rescales = probed & uneven & (run.nit < task.max_steps)
+    z = run.point._replace(x=run.point.x / factors, gradient=run.point.gradient * factors)
+    rescaled = run._replace(
+        point=z,
+        move=Move(z.gradient, jnp.zeros_like(z.x)),  # a step with no curvature clears H and β
+        phase=jnp.int32(PROPOSE),
+        probe=unused,
+        scale=run.scale.in_units(factors, z),
+        units=units.times(factors),
+    )
+    return select(rescales, rescaled, run), checked | rescales
 
 
 def _move(run: Run, go: Array, point: Point, beta: Array, boost: Array) -> tuple[Run, Array]:
@@ -252,9 +312,9 @@ def _move(run: Run, go: Array, point: Point, beta: Array, boost: Array) -> tuple
     move = Move(point.x - run.point.x, point.gradient - run.point.gradient)
     step = length(move.s)
     nit = run.nit + (step > 0).astype(jnp.int32)
-    history = _record(run.history, nit, step > 0, point, step, beta, boost)
-    scale = run.scale.at(point)
-    return run._replace(point=point, move=move, scale=scale, nit=nit, history=history), step
+    run = run._replace(point=point, move=move, scale=run.scale.at(point), nit=nit)
+    entry = run.iterate, length(move.s * run.sizes), beta, boost
+    return run._replace(history=_record(run.history, nit, step > 0, *entry)), step
 
 
 def _record(

@@ -106,7 +106,7 @@ def _named_by(function: Callable[..., Array], extra: dict[str, Any]) -> dict[str
 def _init(request: Request, params: PyTree) -> OptaxState:
     layout = Layout.of(params)
     x = layout.ravel(params)
-    run = _loop.init(request.task(layout), x)
+    run = _loop.init(request.task(layout), x, keep_units=True)
     return OptaxState(jnp.full((), jnp.inf, x.dtype), layout.unravel(0 * x), jax.tree.leaves(run))
 
 
@@ -118,7 +118,7 @@ def _update(
     x, value = layout.ravel(params), jnp.asarray(value, layout.dtype)
     given = Point.of(x, value, layout.ravel(grad), jnp.abs(value))
     task, given = lax.stop_gradient((request.task(layout), given))
-    fresh = _loop.init(task, given.x)
+    fresh = _loop.init(task, given.x, keep_units=True)
     run = jax.tree.unflatten(jax.tree.structure(fresh), state.run)
     run = _loop.iterate(task, _resume(task, run, fresh, given))
 

@@ -22,7 +22,7 @@ class State(Module):
 
     @property
     def x(self) -> PyTree:
-        return self._layout.unravel(self._run.point.x)
+        return self._layout.unravel(self._run.iterate.x)
 
     @property
     def fun(self) -> Array:

@@ -59,6 +59,11 @@ class Scale(NamedTuple):
         atol = eps(norm) * width + _defaults(norm).floor * extent
         return self._replace(reach=reach, norm=norm, width=width, atol=atol)
 
+    def in_units(self, factors: Array, point: Point) -> "Scale":
+        """The scale once x has been divided by the factors. Each length errs on its safe side."""
+        first_norm, reach = self.first_norm / jnp.min(factors), self.reach / jnp.max(factors)
+        return self._replace(first_norm=first_norm, reach=reach).at(point)
+
     def doubted(self, point: Point) -> "Scale":
         """The scale if x0 is taken for 0: a start at a minimiser near 0 is only rounding error."""
         stuck = jnp.abs(self.first_fun - point.fun) <= 8 * point.noise
@@ -137,12 +142,13 @@ class Probe(NamedTuple):
     shrink: Array  # of the distance, after a probe fell outside the domain of φ
     curvature: Array
     mismatch: Array  # between the change in φ and what the slopes foretell
+    response: Array  # the change in each entry of the gradient, as far as both sides agree
     last_stop: Array  # φ where the run last stopped and went on again
 
     @classmethod
     def unused(cls, x: Array) -> "Probe":
         one = jnp.ones((), x.dtype)
-        return cls(one, one, 0 * one, 0 * one, jnp.inf * one)
+        return cls(one, one, 0 * one, 0 * one, jnp.zeros_like(x), jnp.inf * one)
 
     def distance(self, scale: Scale, tolerance: Array) -> Array:
         """Well beyond the tolerance, by which x may have stopped short of a kink."""
@@ -160,7 +166,10 @@ class Probe(NamedTuple):
         point, trial = lax.stop_gradient((point, select(trial.finite, trial, point)))
         s, u = trial.x - point.x, trial.gradient - point.gradient
         mismatch = jnp.abs(trial.fun - point.fun - dot(point.gradient + u / 2, s))
+        # A kink or a rounding error does not show on both sides, with opposite signs.
+        agreed = jnp.minimum(jnp.abs(self.response), -jnp.sign(self.response) * u)
         return self._replace(
+            response=jnp.where(self.side > 0, u, jnp.maximum(agreed, 0)),
             side=-self.side,
             shrink=jnp.ones_like(self.shrink),
             curvature=jnp.maximum(self.curvature, ratio(magnitude(u), length(s))),

@@ -15,7 +15,7 @@ LAYERS = [
     "_objective _linear",
     "constraints",
     "methods",
-    "_stopping",
+    "_stopping _units",
     "_loop",
     "_implicit _unrolled",
     "_solve",

@@ -110,6 +110,40 @@ def test_badly_scaled_variables(dtype):
     assert_allclose(runs.x[:, 1], 1, atol=1e-3)
 
 
+def regression(sizes, dtype):
+    """Noisy least squares with columns of these sizes, and NumPy's fit."""
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(200, len(sizes)))
+    y = (A @ rng.uniform(1, 2, len(sizes)) + 0.1 * rng.normal(size=200)).astype(dtype)
+    A = (A * sizes).astype(dtype)
+    return (A, y), np.linalg.lstsq(A.astype(float), y.astype(float))[0]
+
+
+def residual(x, A, y):
+    return jnp.sum((A @ x - y) ** 2)
+
+
+@pytest.mark.parametrize("constraints", [None, bssm.Box(0, 1e4)], ids=["free", "box"])
+def test_features_in_very_different_units(dtype, constraints):
+    args, fit = regression([1e3, 1, 1e-3], dtype)
+    starts = np.random.default_rng(1).uniform(size=(30, 3))
+    runs = bssm.multistart(residual, None, starts, args, constraints=constraints).runs
+    assert runs.success.all()
+    assert_allclose(runs.x / fit, 1, atol=2e-3 if dtype == np.float32 else 1e-6)
+
+
+def test_a_long_run_is_rescaled_unseen(dtype):
+    args, fit = regression(np.logspace(-2, 2, 30), dtype)
+    result = bssm.minimize(residual, None, np.zeros(30), args, history="iterates")
+    assert result.success and result.nfev < 2000
+    assert_allclose(result.x / fit, 1, atol=2e-3 if dtype == np.float32 else 1e-6)
+
+    rows = jax.tree.map(lambda column: np.array(column[: result.nit + 1]), result.history)
+    assert_allclose(rows.x[-1], result.x, rtol=0)
+    assert_allclose(rows.step[1:], np.linalg.norm(np.diff(rows.x, axis=0), axis=1), rtol=1e-4)
+    assert_allclose(rows.fun, np.sum((rows.x @ args[0].T - args[1]) ** 2, axis=1), rtol=1e-4)
+
+
 def test_ill_conditioned_and_monotone(dtype):
     rng = np.random.default_rng(0)
     Q, solution = convex_matrix(rng, 30, 1e3), rng.normal(size=30)

@@ -23,7 +23,12 @@ class Region(Module):
 
     constrained: ClassVar[bool] = False
     weighted: ClassVar[bool] = True  # whether `project` takes weights
+    separable: ClassVar[bool] = True  # whether it limits each variable by itself
     polyhedral: ClassVar[bool] = True  # whether the Jacobian of `project` is a projector
+
+    def in_units(self, sizes: Array) -> "Region":
+        """The set of x / sizes. Only a region that is `separable` has this."""
+        return self
 
     def no_face(self, x: Array) -> Face:
         """The face to begin with, in which no inequality is active."""

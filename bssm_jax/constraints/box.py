@@ -47,6 +47,9 @@ class Bounds(Region):
 
     constrained: ClassVar[bool] = True
 
+    def in_units(self, sizes: Array) -> "Bounds":
+        return Bounds(self.lower / sizes, self.upper / sizes)
+
     def no_face(self, x: Array) -> Array:
         return self.lower < self.upper
 

@@ -44,6 +44,7 @@ class Projected(Region):
     projection: Traced
 
     constrained: ClassVar[bool] = True
+    separable: ClassVar[bool] = False
     weighted: ClassVar[bool] = False
     polyhedral: ClassVar[bool] = False
 

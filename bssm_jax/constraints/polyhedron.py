@@ -105,6 +105,7 @@ class Halfspaces(Region):
     cold: WorkingSet
 
     constrained: ClassVar[bool] = True
+    separable: ClassVar[bool] = False
 
     def no_face(self, x: Array) -> WorkingSet:
         return self.cold

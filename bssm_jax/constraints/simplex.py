@@ -22,6 +22,7 @@ class Simplex(Constraints, Region):
     total: Scalar = 1.0
 
     constrained: ClassVar[bool] = True
+    separable: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._set(total=_inputs.number("total", self.total, -jnp.inf))

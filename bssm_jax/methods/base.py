@@ -63,6 +63,10 @@ class Method(Module, abc.ABC):
         """Whether a run moves on when a probe finds that it has stopped on a kink or a saddle."""
         return False
 
+    def picks_units(self) -> bool:
+        """Whether the run may rescale the variables. If not, β or H is in the user's units."""
+        return False
+
     def init(self, setting: Setting, x: Array) -> Any:
         return None
 

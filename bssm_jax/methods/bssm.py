@@ -87,6 +87,9 @@ class BSSM(Method):
     def escapes(self) -> bool:
         return self.probe
 
+    def picks_units(self) -> bool:
+        return self.backtrack and isinstance(self.scaling, LBFGS)
+
     def init(self, setting: Setting, x: Array) -> tuple[Any, Any]:
         return self.beta.init(x), self.scaling.init(setting.objective, x)
 
