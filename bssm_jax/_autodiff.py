@@ -17,15 +17,28 @@ from bssm_jax._pytree import STATIC, Module, PyTree
 
 @jax.custom_jvp
 def sqrt(x: Array) -> Array:
-    """The square root, with every derivative taken as 0 at 0."""
+    """The square root, with its infinite slope at 0 replaced by that at eps.
+
+    A norm then gets the subgradient 0, since the sum of squares is flat there, and the root of
+    a variable at its bound stays steep.
+    """
     return lax.sqrt(x)
 
 
 @sqrt.defjvp
 def _sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     root = sqrt(*primals)
-    zero = root == 0
-    return root, tangents[0] * jnp.where(zero, 0, 0.5 / jnp.where(zero, 1, root))
+    return root, tangents[0] * (0.5 / jnp.where(root == 0, _eps(root) ** 0.5, root))
+
+
+@jax.jit
+def _power(x: Array, p: Array) -> Array:
+    """x ** p for 0 < p < 1, with the slope at 0 chosen as in `sqrt`."""
+    return jnp.where(x == 0, x * p * _eps(x) ** (p - 1), jnp.where(x == 0, 1, x) ** p)
+
+
+def _eps(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
 
 
 def norm(x: ArrayLike, axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> Array:
@@ -104,13 +117,13 @@ def _has_real_entries(aval: Any) -> bool:
 
 
 def _guard(eqn: core.JaxprEqn) -> core.JaxprEqn:
-    """Swap a root for one that is flat at zero, and `max` or `min` for `_extreme`."""
+    """Swap a root for one with a finite slope at zero, and `max` or `min` for `_extreme`."""
     name = eqn.primitive.name
     safe: Callable[..., Any]
     if name == "sqrt":
         safe = sqrt
     elif name == "pow" and isinstance(eqn.invars[1], core.Literal) and 0 < eqn.invars[1].val < 1:
-        safe = jax.jit(lambda x, p: jnp.where(x == 0, 0, jnp.where(x == 0, 1, x) ** p))
+        safe = _power
     elif name in ("reduce_max", "reduce_min") and _has_real_entries(eqn.invars[0].aval):
         safe = partial(_extreme, name == "reduce_max", eqn.params["axes"])
     elif name == "custom_jvp_call" and _is_hypot(eqn):

@@ -200,6 +200,15 @@ def test_roots_at_zero_wherever_they_stand(dtype, tol):
     assert_allclose(np.linalg.norm(result.x), 7, rtol=tol)
 
 
+@pytest.mark.parametrize("root", [jnp.sqrt, lambda x: x**0.5], ids=["sqrt", "power"])
+def test_a_root_is_steep_at_its_bound(dtype, tol, root):
+    """x − √x is least at 1/4, and falls infinitely fast at 0."""
+    starts = [0.0, 1e-3, 5.0, 100.0]
+    runs = bssm.multistart(lambda x: x - root(x), None, starts, constraints=bssm.Box(0)).runs
+    assert runs.success.all()
+    assert_allclose(runs.x, 0.25, atol=tol)
+
+
 def test_a_maximum_has_the_gradient_of_its_largest_term(x64):
     """With plain `jax.grad`, XLA's fused arithmetic can lose the largest term of this one."""
     rng = np.random.default_rng(0)
