@@ -17,7 +17,7 @@ from bssm_jax.problems._splits import all_but_least, is_least, rounded_root
 from bssm_jax.problems.base import Problem
 
 _CANDIDATES = 32  # nodes near a centre that may take its place
-_TREES = 16  # of a batch of relaxed answers, how many distinct ones to snap
+_TREES = 16  # of a batch of relaxed answers, how many to snap
 
 
 def network(nodes: Any, k: int, metric: Literal["l2", "l1"] = "l2") -> "Network":
@@ -121,7 +121,10 @@ def _best_tree(problem: Network, xs: Array) -> Tree:
     values = lax.map(lambda x: _phi(metric, x, *frozen), xs)
     order = jnp.argsort(values)
     repeats = jnp.diff(values[order], prepend=-jnp.inf) <= 1e-5 * values[order]
-    promising = xs[order[jnp.argsort(repeats)[:_TREES]], :-1]
+    # Equal values can lie along a flat valley and snap differently, so each value gets its turns.
+    index = jnp.arange(len(xs))
+    turn = index - lax.cummax(jnp.where(repeats, 0, index))
+    promising = xs[order[jnp.argsort(turn)[:_TREES]], :-1]
     options = lax.map(partial(_snap, metric, frozen[0]), promising)
     best = options[jnp.argmin(lax.map(partial(_cost, metric, frozen[0]), options))]
     lengths = _lengths(metric, nodes[best], nodes)
