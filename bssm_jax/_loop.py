@@ -265,7 +265,9 @@ def _review_probe(task: Task, run: Run, trial: Point) -> Run:
 
     nan, move = jnp.full_like(noise, jnp.nan), run.move
     run, _ = _move(run, escapes & (run.nit < task.max_steps), trial, nan, nan)
-    hidden_noise = jnp.where(restarts, 16 * probe.mismatch, scale.hidden_noise)
+    hidden_noise = jnp.where(
+        restarts, scale.noise_behind(point, probe.mismatch), scale.hidden_noise
+    )
     scale = select(restarts & backtrack, run.scale.doubted(point), run.scale)
     probe = select(retries, run.probe._replace(shrink=run.probe.shrink / 30), probe)
     run = run._replace(

@@ -69,6 +69,15 @@ class Scale(NamedTuple):
         stuck = jnp.abs(self.first_fun - point.fun) <= 8 * point.noise
         return self._replace(first_norm=jnp.where(stuck, 0, self.first_norm)).at(point)
 
+    def noise_behind(self, point: Point, mismatch: Array) -> Array:
+        """The hidden noise that a probe's mismatch points to.
+
+        Two samples of it can be small by chance. So where they prove cancellation, allow for up
+        to the rounding of the first value, which had not yet cancelled.
+        """
+        most = jnp.where(mismatch > 1e3 * point.noise, 1e4, 16) * mismatch
+        return jnp.clip(self.first_noise, 16 * mismatch, most)
+
     def tolerance(self, rtol: Scalar | None = None, atol: Scalar | None = None) -> Array:
         """atol + rtol·‖x‖. With the defaults, the finest step that is worth taking."""
         rtol = _defaults(self.norm).rtol if rtol is None else rtol
