@@ -76,8 +76,16 @@ def test_every_core_takes_a_share(monkeypatch):
     assert len(met) == 2
 
 
+@pytest.fixture
+def ctrl_c():
+    """A shell makes the jobs that it starts in the background ignore SIGINT."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 @pytest.mark.parametrize("batch_size", [None, 2])
-def test_ctrl_c_stops_the_work(monkeypatch, batch_size):
+def test_ctrl_c_stops_the_work(ctrl_c, monkeypatch, batch_size):
     from bssm_jax._progress import Tally
 
     done = []
