@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._numerics import dot, eps, length, magnitude, ratio, scatter_like
+from bssm_jax._numerics import dot, eps, length, magnitude, ratio, rough_log2, scatter_like
 from bssm_jax._objective import Point
 from bssm_jax._pytree import Scalar, select
 from bssm_jax.constraints.base import Face, Region
@@ -198,7 +198,7 @@ def stiff(region: Region, face: Face, point: Point, trial: Point) -> Array:
     v = jnp.abs(region.tangent(face, point.gradient))
     change = jnp.abs(region.tangent(face, trial.gradient - point.gradient))
     seen = change > 100 * eps(v) * jnp.max(change)
-    typical = jnp.exp(jnp.mean(jnp.log(jnp.where(seen, change, 1)), where=seen))
+    typical = jnp.exp2(jnp.mean(rough_log2(change), where=seen))
     return jnp.any(v > 10 * change) | (jnp.max(change) > 25 * typical)
 
 

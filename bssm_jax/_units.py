@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from bssm_jax._numerics import rough_log2
+
 _INTERVAL = 128  # iterations between routine checks
 _MOST_CHANGES = 8
 _MOST_BITS = 8  # of one change
@@ -38,7 +40,7 @@ class Units(NamedTuple):
         others. If it does, the root goes half way.
         """
         seen = response > 0
-        bits = jnp.log2(jnp.where(seen, response, 1))
+        bits = rough_log2(response)
         bits = jnp.where(seen, bits - jnp.mean(bits, where=seen), 0)
         stiff = jnp.max(bits) > jnp.where(self.changed, 1.6, 4.6)
         # The terms of a response can cancel by chance, and more variables give more chances.
