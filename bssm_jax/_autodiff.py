@@ -28,16 +28,16 @@ def sqrt(x: Array) -> Array:
 @sqrt.defjvp
 def _sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     root = sqrt(*primals)
-    return root, tangents[0] * (0.5 / jnp.where(root == 0, _eps(root) ** 0.5, root))
+    return root, tangents[0] * (0.5 / jnp.where(root == 0, eps(root) ** 0.5, root))
 
 
 @jax.jit
 def _power(x: Array, p: Array) -> Array:
     """x ** p for 0 < p < 1, with the slope at 0 chosen as in `sqrt`."""
-    return jnp.where(x == 0, x * p * _eps(x) ** (p - 1), jnp.where(x == 0, 1, x) ** p)
+    return jnp.where(x == 0, x * p * eps(x) ** (p - 1), jnp.where(x == 0, 1, x) ** p)
 
 
-def _eps(x: Array) -> float:
+def eps(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 

@@ -4,11 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from bssm_jax._autodiff import eps as eps
 from bssm_jax._autodiff import sqrt
-
-
-def eps(x: Array) -> float:
-    return float(jnp.finfo(x.dtype).eps)
 
 
 def dot(a: Array, b: Array) -> Array:
