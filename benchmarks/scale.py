@@ -6,8 +6,8 @@ import numpy as np
 from common import header, in_new_process, peak_gib, row, setup, timed
 
 import bssm_jax as bssm
-from bssm_jax import _solve
-from bssm_jax._pytree import Layout
+from bssm_jax._base.pytree import Layout
+from bssm_jax._derivatives import solve as _solve
 from bssm_jax._schedules import lanes as lanes_schedule
 
 

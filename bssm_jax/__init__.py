@@ -1,12 +1,12 @@
 """DC programming in JAX, by the Boosted Scaled Subgradient Method."""
 
 from bssm_jax import plot, problems, theory
-from bssm_jax._autodiff import norm
-from bssm_jax._check import check
-from bssm_jax._minimize import minimize
-from bssm_jax._multistart import multistart
-from bssm_jax._optax import as_optax
-from bssm_jax._stepwise import Solver, State
+from bssm_jax._api.as_optax import as_optax
+from bssm_jax._api.check import check
+from bssm_jax._api.minimize import minimize
+from bssm_jax._api.multistart import multistart
+from bssm_jax._api.stepwise import Solver, State
+from bssm_jax._base.numerics import norm
 from bssm_jax.constraints.box import Box
 from bssm_jax.constraints.convex_set import ConvexSet
 from bssm_jax.constraints.polyhedron import Polyhedron

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import jax
 import numpy as np
 
-from bssm_jax import _inputs
+from bssm_jax._base import inputs
 from bssm_jax.problems.base import Problem
 from bssm_jax.results import History, MultiResult, Result
 
@@ -32,7 +32,7 @@ def convergence(
     It needs `history=True`. `minimum` defaults to the least value reached, and `style` goes to
     `Axes.plot`. A gap of zero is drawn at the level of rounding.
     """
-    _inputs.choice("quantity", quantity, ("fun", "step"))
+    inputs.choice("quantity", quantity, ("fun", "step"))
     values = np.asarray(getattr(_history(result, "True"), quantity))
     curves = values.reshape(-1, values.shape[-1])
     if quantity == "fun":
@@ -87,13 +87,13 @@ def paths(
         margin = 0.1 * (np.max(high - low) or 1)
         limits = (low[0] - margin, high[0] + margin), (low[1] - margin, high[1] + margin)
     function = phi.value if isinstance(phi, Problem) else phi
-    _inputs.function("phi", function)
+    inputs.function("phi", function)
     grid = np.stack(np.meshgrid(*(np.linspace(*ends, 200) for ends in limits)), axis=-1)
     heights = np.asarray(jax.lax.map(jax.vmap(function), grid))
 
     ax = _axes(ax)
     # Levels at quantiles stay visible near a minimum, where even ones would be sparse.
-    quantiles = np.linspace(0.03, 0.99, _inputs.count("levels", levels)) ** 2
+    quantiles = np.linspace(0.03, 0.99, inputs.count("levels", levels)) ** 2
     heights_at = np.unique(np.nanquantile(heights, quantiles))
     ax.contour(
         grid[..., 0],
@@ -112,7 +112,7 @@ def paths(
 
 
 def _axes(ax: "Axes | None") -> "Axes":
-    return _inputs.extra("matplotlib.pyplot", "plot").subplots()[1] if ax is None else ax
+    return inputs.extra("matplotlib.pyplot", "plot").subplots()[1] if ax is None else ax
 
 
 def _lines(ax: "Axes", lines: list[tuple[Any, ...]], style: dict[str, Any]) -> None:
@@ -127,7 +127,7 @@ def _lines(ax: "Axes", lines: list[tuple[Any, ...]], style: dict[str, Any]) -> N
 
 def _runs(result: Result | MultiResult) -> Result:
     runs = result.runs if isinstance(result, MultiResult) else result
-    _inputs.instance("result", runs, Result, "bssm.minimize(...)")
+    inputs.instance("result", runs, Result, "bssm.minimize(...)")
     return runs
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from bssm_jax._pytree import Module, PyTree, is_traced
+from bssm_jax._base.pytree import Module, PyTree, is_traced
 
 
 class Status(enum.IntEnum):

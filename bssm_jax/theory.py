@@ -3,7 +3,7 @@
 import dataclasses
 import math
 
-from bssm_jax import _inputs
+from bssm_jax._base import inputs
 
 __all__ = ["Constants", "beta_bound"]
 
@@ -16,8 +16,8 @@ def beta_bound(L: float, sigma: float, omega: float = 1.0) -> float:
         sigma: A modulus of strong convexity of both g and h. It may be 0.
         omega: A lower bound on the eigenvalues of H.
     """
-    sigma, omega = _inputs.number("sigma", sigma, closed=True), _inputs.number("omega", omega)
-    gap = _inputs.number("L", L, sigma, closed=True) - sigma
+    sigma, omega = inputs.number("sigma", sigma, closed=True), inputs.number("omega", omega)
+    gap = inputs.number("L", L, sigma, closed=True) - sigma
     return omega / gap if gap > 0 else math.inf
 
 
@@ -44,10 +44,10 @@ class Constants:
     rho: float = 1e-3
 
     def __post_init__(self) -> None:
-        _inputs.number("beta", self.beta, 0, beta_bound(self.L, self.sigma, self.omega))
-        _inputs.number("lambda_max", self.lambda_max)
-        _inputs.number("zeta", self.zeta, 0, 1)
-        _inputs.number("rho", self.rho)
+        inputs.number("beta", self.beta, 0, beta_bound(self.L, self.sigma, self.omega))
+        inputs.number("lambda_max", self.lambda_max)
+        inputs.number("zeta", self.zeta, 0, 1)
+        inputs.number("rho", self.rho)
 
     @property
     def alpha(self) -> float:
@@ -78,7 +78,7 @@ class Constants:
 
     def iterations(self, gap: float, epsilon: float) -> int:
         """The most directions d to compute until one has ‖d‖ ≤ epsilon, if φ(x0) − φ* ≤ gap."""
-        gap, epsilon = _inputs.number("gap", gap, closed=True), _inputs.number("epsilon", epsilon)
+        gap, epsilon = inputs.number("gap", gap, closed=True), inputs.number("epsilon", epsilon)
         return max(1, math.ceil(gap / ((self.alpha + self.rho * self.lambda_min**2) * epsilon**2)))
 
     def evaluations(self, gap: float, epsilon: float) -> int:

@@ -86,7 +86,7 @@ def ctrl_c():
 
 @pytest.mark.parametrize("batch_size", [None, 2])
 def test_ctrl_c_stops_the_work(ctrl_c, monkeypatch, batch_size):
-    from bssm_jax._progress import Tally
+    from bssm_jax._schedules.progress import Tally
 
     done = []
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bssm_jax as bssm
-from bssm_jax._pytree import Layout
+from bssm_jax._base.pytree import Layout
 
 N, ROWS, EQUALITIES = 12, 20, 4
 

@@ -9,20 +9,17 @@ import bssm_jax as bssm
 
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
-    "_pytree",
-    "_autodiff _inputs _progress results",
-    "_numerics",
-    "_objective _linear",
+    "_base",
+    "results",
+    "_objective",
     "constraints",
     "methods",
-    "_stopping _units",
-    "_loop",
-    "_implicit _unrolled",
-    "_solve",
-    "_schedules _rounds",
-    "_minimize _multistart _stepwise",
-    "problems theory _faults _optax",
-    "plot _check",
+    "_engine",
+    "_derivatives",
+    "_schedules",
+    "_api",
+    "problems theory",
+    "plot",
 ]
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import bssm_jax as bssm
 from bssm_jax import Status
-from bssm_jax._numerics import rough_log2
+from bssm_jax._base.numerics import rough_log2
 
 
 def scaled_g(x, size, shift, unit):

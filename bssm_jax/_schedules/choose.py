@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from bssm_jax import _solve
-from bssm_jax._loop import Task
-from bssm_jax._progress import Tally
-from bssm_jax._pytree import is_traced, take
+from bssm_jax._base.pytree import is_traced, take
+from bssm_jax._derivatives import solve as _solve
+from bssm_jax._engine.loop import Task
 from bssm_jax._schedules import lanes, threads
 from bssm_jax._schedules.footprint import Footprint
+from bssm_jax._schedules.progress import Tally
 from bssm_jax.results import Result
 
 _MOST_LANES = 8192

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax import _loop
-from bssm_jax._loop import Run, Task
-from bssm_jax._pytree import T, select
+from bssm_jax._base.pytree import T, select
+from bssm_jax._engine import loop
+from bssm_jax._engine.loop import Run, Task
 from bssm_jax.results import Result
 
 _REFILL = 0.1  # the share of idle lanes at which to stop and refill; a refill costs about a trip
@@ -26,9 +26,9 @@ class _Batch(NamedTuple):
 def run(task: Task, starts: Array, lanes: int) -> tuple[Result, Array]:
     """The results in the order of the starts, and the number of trips that the batch made."""
     count = len(starts)
-    init = jax.vmap(partial(_loop.init, task))
-    trip = jax.vmap(partial(_loop.trip, task))
-    result = jax.vmap(partial(_loop.result, task))
+    init = jax.vmap(partial(loop.init, task))
+    trip = jax.vmap(partial(loop.trip, task))
+    result = jax.vmap(partial(loop.result, task))
 
     def refill(batch: _Batch) -> _Batch:
         idle = ~batch.runs.running
@@ -60,7 +60,7 @@ def run(task: Task, starts: Array, lanes: int) -> tuple[Result, Array]:
         return jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), shapes)
 
     shapes = jax.eval_shape(init, starts[:1])
-    runs = blank(lanes, shapes)._replace(phase=jnp.full(lanes, _loop.DONE, jnp.int32))
+    runs = blank(lanes, shapes)._replace(phase=jnp.full(lanes, loop.DONE, jnp.int32))
     results = blank(count, jax.eval_shape(result, shapes))
     batch = _Batch(runs, jnp.full(lanes, count, jnp.int32), jnp.int32(0), results, jnp.int32(0))
     batch = lax.while_loop(lambda b: (b.taken < count) | jnp.any(b.runs.running), shift, batch)

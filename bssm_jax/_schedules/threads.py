@@ -18,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bssm_jax import _solve
-from bssm_jax._loop import Task
-from bssm_jax._progress import Tally
+from bssm_jax._derivatives import solve as _solve
+from bssm_jax._engine.loop import Task
 from bssm_jax._schedules import xla_cpu
 from bssm_jax._schedules.footprint import Footprint
+from bssm_jax._schedules.progress import Tally
 from bssm_jax.results import Result
 
 _SECONDS = 5e-4, 0.1  # of work in a chunk: enough to hide the call, and short enough for Ctrl-C

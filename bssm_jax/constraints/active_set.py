@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._numerics import dot, eps, length, ratio
-from bssm_jax._pytree import select
+from bssm_jax._base.numerics import dot, eps, length, ratio
+from bssm_jax._base.pytree import select
 
 
 class Rows(NamedTuple):

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bssm_jax._numerics import ratio
-from bssm_jax._pytree import Layout, Module, PyTree
+from bssm_jax._base.numerics import ratio
+from bssm_jax._base.pytree import Layout, Module, PyTree
 
 Face = Any
 """A region's record of which constraints held the last projection. It warm-starts the next."""

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax import _inputs
-from bssm_jax._pytree import Layout, PyTree
+from bssm_jax._base import inputs
+from bssm_jax._base.pytree import Layout, PyTree
 from bssm_jax.constraints.base import Constraints, Region, spread
 
 
@@ -36,7 +36,7 @@ class Box(Constraints):
 
 def bound(name: str, tree: PyTree, absent: float) -> PyTree:
     filled = jax.tree.map(lambda v: absent if v is None else v, tree, is_leaf=lambda v: v is None)
-    return _inputs.float_tree(name, filled)
+    return inputs.float_tree(name, filled)
 
 
 class Bounds(Region):

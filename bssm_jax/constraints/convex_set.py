@@ -7,10 +7,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax import _inputs
-from bssm_jax._autodiff import Traced
-from bssm_jax._objective import as_vector
-from bssm_jax._pytree import STATIC, Layout, PyTree
+from bssm_jax._base import inputs
+from bssm_jax._base.pytree import STATIC, Layout, PyTree
+from bssm_jax._objective.objective import as_vector
+from bssm_jax._objective.tracing import Traced
 from bssm_jax.constraints.base import Constraints, Face, Region
 
 
@@ -29,7 +29,7 @@ class ConvexSet(Constraints):
     project: Callable[[PyTree], PyTree] = dataclasses.field(metadata=STATIC)
 
     def __post_init__(self) -> None:
-        _inputs.function("project", self.project)
+        inputs.function("project", self.project)
 
     def bind(self, layout: Layout) -> Region:
         def flat(z: Array) -> Array:

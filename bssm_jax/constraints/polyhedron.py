@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax import _inputs
-from bssm_jax._numerics import dot, magnitude
-from bssm_jax._pytree import Layout, PyTree
+from bssm_jax._base import inputs
+from bssm_jax._base.numerics import dot, magnitude
+from bssm_jax._base.pytree import Layout, PyTree
 from bssm_jax.constraints import active_set
 from bssm_jax.constraints.active_set import Rows, WorkingSet
 from bssm_jax.constraints.base import INWARD, Constraints, Region, reach
@@ -78,7 +78,7 @@ def _system(name: str, matrix: Any, side_name: str, side: Any) -> dict[str, Any]
     if (matrix is None) != (side is None):
         raise ValueError(f"`{name}` and `{side_name}` go together. Give both or neither.")
     if matrix is not None:
-        matrix, side = _inputs.floats(name, matrix), _inputs.floats(side_name, side)
+        matrix, side = inputs.floats(name, matrix), inputs.floats(side_name, side)
         if matrix.size == side.size == 0:
             return {name: None, side_name: None}
         shapes = matrix.shape, side.shape

@@ -5,9 +5,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax import _inputs
-from bssm_jax._numerics import eps, length, ratio
-from bssm_jax._pytree import Layout, Scalar
+from bssm_jax._base import inputs
+from bssm_jax._base.numerics import eps, length, ratio
+from bssm_jax._base.pytree import Layout, Scalar
 from bssm_jax.constraints.base import Constraints, Region
 
 
@@ -25,7 +25,7 @@ class Simplex(Constraints, Region):
     separable: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        self._set(total=_inputs.number("total", self.total, -jnp.inf))
+        self._set(total=inputs.number("total", self.total, -jnp.inf))
 
     def bind(self, layout: Layout) -> Region:
         return self._replace(total=jnp.asarray(self.total, layout.dtype))

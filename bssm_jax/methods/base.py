@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from bssm_jax._objective import Objective, Point
-from bssm_jax._pytree import Module
+from bssm_jax._base.pytree import Module
+from bssm_jax._objective.objective import Objective, Point
 from bssm_jax.constraints.base import Face, Region
 from bssm_jax.methods.boost import Boost
 from bssm_jax.results import Result

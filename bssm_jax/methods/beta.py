@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax import _inputs
-from bssm_jax._numerics import dot, ratio
-from bssm_jax._pytree import Module, Scalar
+from bssm_jax._base import inputs
+from bssm_jax._base.numerics import dot, ratio
+from bssm_jax._base.pytree import Module, Scalar
 
 __all__ = ["BB1", "BB2", "Alternating", "Curvature", "Fixed", "Rule"]
 
@@ -50,7 +50,7 @@ class Fixed(Rule):
     beta: Scalar
 
     def __post_init__(self) -> None:
-        self._set(beta=_inputs.number("beta", self.beta))
+        self._set(beta=inputs.number("beta", self.beta))
 
     def choose(self, state: None, curvature: Curvature) -> tuple[Scalar, None]:
         return self.beta, None
@@ -61,11 +61,11 @@ class _Spectral(Rule):
     beta_max: Scalar | None = None
 
     def __post_init__(self) -> None:
-        low = _inputs.number("beta_min", self.beta_min, closed=True)
+        low = inputs.number("beta_min", self.beta_min, closed=True)
         high = self.beta_max
         if high is not None and not (isinstance(high, float) and high == jnp.inf):
             floor = low if isinstance(low, float) else 0.0
-            high = _inputs.number("beta_max", high, floor, closed=floor > 0)
+            high = inputs.number("beta_max", high, floor, closed=floor > 0)
         self._set(beta_min=low, beta_max=high)
 
     def _clip(self, relative: Array, guess: Array) -> Array:

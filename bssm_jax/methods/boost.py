@@ -6,9 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax import _inputs
-from bssm_jax._numerics import ratio
-from bssm_jax._pytree import Module, Scalar
+from bssm_jax._base import inputs
+from bssm_jax._base.numerics import ratio
+from bssm_jax._base.pytree import Module, Scalar
 
 __all__ = ["Armijo", "Boost", "Constant", "Off", "Ray", "Secant", "SelfAdaptive"]
 
@@ -74,7 +74,7 @@ class Constant(Boost):
     _paper_cap: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        self._set(boost=_inputs.number("boost", self.boost, closed=True))
+        self._set(boost=inputs.number("boost", self.boost, closed=True))
 
     def first(self, state: None, ray: Ray) -> Scalar:
         return self.boost
@@ -97,9 +97,9 @@ class Armijo(Boost):
 
     def __post_init__(self) -> None:
         self._set(
-            lambda_max=_inputs.number("lambda_max", self.lambda_max),
-            zeta=_inputs.number("zeta", self.zeta, 0, 1),
-            rho=_inputs.number("rho", self.rho),
+            lambda_max=inputs.number("lambda_max", self.lambda_max),
+            zeta=inputs.number("zeta", self.zeta, 0, 1),
+            rho=inputs.number("rho", self.rho),
         )
 
     def first(self, state: Any, ray: Ray) -> Scalar:
@@ -125,7 +125,7 @@ class SelfAdaptive(Armijo):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(growth=_inputs.number("growth", self.growth, 1, closed=True))
+        self._set(growth=inputs.number("growth", self.growth, 1, closed=True))
 
     def init(self, x: Array) -> tuple[Array, Array]:
         """The last λ, and how many first trials in a row have succeeded."""
@@ -153,8 +153,8 @@ class Secant(Boost):
 
     def __post_init__(self) -> None:
         self._set(
-            gate=_inputs.number("gate", self.gate, 0, 1, closed=True),
-            lambda_max=_inputs.number("lambda_max", self.lambda_max),
+            gate=inputs.number("gate", self.gate, 0, 1, closed=True),
+            lambda_max=inputs.number("lambda_max", self.lambda_max),
         )
 
     def first(self, state: None, ray: Ray) -> Scalar:

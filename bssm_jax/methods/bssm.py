@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax import _inputs
-from bssm_jax._numerics import dot, eps, length, magnitude, ratio
-from bssm_jax._objective import Point
-from bssm_jax._pytree import STATIC, Scalar, select
+from bssm_jax._base import inputs
+from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
+from bssm_jax._base.pytree import STATIC, Scalar, select
+from bssm_jax._objective.objective import Point
 from bssm_jax.constraints.base import Face, Region
 from bssm_jax.methods.base import Method, Move, Proposal, Setting
 from bssm_jax.methods.beta import BB2, Curvature, Fixed, Rule
@@ -51,10 +51,10 @@ class BSSM(Method):
     def __post_init__(self) -> None:
         if not isinstance(self.beta, Rule):
             self._set(beta=Fixed(self.beta))
-        _inputs.instance("scaling", self.scaling, Scaling, "bssm.scaling.LBFGS()")
-        _inputs.instance("boost", self.boost, Boost, "bssm.boost.Armijo()")
-        _inputs.choice("backtrack", self.backtrack, (True, False))
-        _inputs.choice("probe", self.probe, (True, False))
+        inputs.instance("scaling", self.scaling, Scaling, "bssm.scaling.LBFGS()")
+        inputs.instance("boost", self.boost, Boost, "bssm.boost.Armijo()")
+        inputs.choice("backtrack", self.backtrack, (True, False))
+        inputs.choice("probe", self.probe, (True, False))
 
     @classmethod
     def paper(

@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax import _inputs
-from bssm_jax._numerics import dot, length, magnitude, ratio
-from bssm_jax._objective import Point, as_vector
-from bssm_jax._pytree import STATIC, Scalar
+from bssm_jax._base import inputs
+from bssm_jax._base.numerics import dot, length, magnitude, ratio
+from bssm_jax._base.pytree import STATIC, Scalar
+from bssm_jax._objective.objective import Point, as_vector
 from bssm_jax.constraints.base import Face
 from bssm_jax.methods.base import Method, Move, Proposal, Setting
 from bssm_jax.methods.boost import Armijo, Boost, Off
@@ -37,8 +37,8 @@ class DCA(Method):
     subproblem: Callable[..., Any] | None = dataclasses.field(default=None, metadata=STATIC)
 
     def __post_init__(self) -> None:
-        self._set(sigma=_inputs.number("sigma", self.sigma, closed=True))
-        _inputs.function("subproblem", self.subproblem, optional=True)
+        self._set(sigma=inputs.number("sigma", self.sigma, closed=True))
+        inputs.function("subproblem", self.subproblem, optional=True)
 
     def search(self) -> tuple[Boost, bool]:
         return Off(), False
@@ -84,7 +84,7 @@ class BDCA(DCA):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _inputs.instance("boost", self.boost, Boost, "bssm.boost.SelfAdaptive()")
+        inputs.instance("boost", self.boost, Boost, "bssm.boost.SelfAdaptive()")
 
     def search(self) -> tuple[Boost, bool]:
         return self.boost, False
@@ -102,7 +102,7 @@ class PLM(DCA):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(weight=_inputs.number("weight", self.weight))
+        self._set(weight=inputs.number("weight", self.weight))
 
     def _proximal(self) -> Scalar:
         return self.sigma + self.weight

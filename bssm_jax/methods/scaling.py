@@ -15,10 +15,10 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 from jax.scipy.sparse.linalg import cg
 
-from bssm_jax import _inputs
-from bssm_jax._numerics import dot, eps, length, magnitude, ratio
-from bssm_jax._objective import Objective, as_vector
-from bssm_jax._pytree import STATIC, Module, Scalar
+from bssm_jax._base import inputs
+from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
+from bssm_jax._base.pytree import STATIC, Module, Scalar
+from bssm_jax._objective.objective import Objective, as_vector
 from bssm_jax.constraints.base import spread
 
 __all__ = [
@@ -121,10 +121,10 @@ class Diagonal(_Given, _Weights):
     """H = diag(value): positive numbers shaped like x, or a function `(x, *args)` giving them."""
 
     def _checked(self, value: Any) -> Any:
-        value = _inputs.float_tree("value", value)
+        value = inputs.float_tree("value", value)
         for leaf in jax.tree.leaves(value):
             rule = "The diagonal of H must be positive and finite."
-            _inputs.entries("value", leaf, lambda a: (a > 0) & np.isfinite(a), rule)
+            inputs.entries("value", leaf, lambda a: (a > 0) & np.isfinite(a), rule)
         return value
 
     def _state(self, objective: Objective, value: Any) -> tuple[Array]:
@@ -135,7 +135,7 @@ class Matrix(_Given):
     """H = value: an (n, n) matrix, factored once, or a function `(x, *args)` giving one."""
 
     def _checked(self, value: Any) -> Any:
-        value = _inputs.floats("value", value, ndim=2)
+        value = inputs.floats("value", value, ndim=2)
         if not isinstance(value, jax.core.Tracer):
             H = np.asarray(value)
             symmetric = H.shape[0] == H.shape[1] and abs(H - H.T).max() <= 1e-4 * abs(H).max()
@@ -177,7 +177,7 @@ class Operator(_MatrixFree):
     matvec: Callable[..., Any] = dataclasses.field(metadata=STATIC)
 
     def __post_init__(self) -> None:
-        _inputs.function("matvec", self.matvec)
+        inputs.function("matvec", self.matvec)
 
     def apply(self, objective: Objective, state: Array, v: Array) -> Array:
         product = objective.call(self.matvec, state, objective.layout.unravel(v))
@@ -195,7 +195,7 @@ class HessianOfH(_MatrixFree):
     needs_h: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        self._set(sigma=_inputs.number("sigma", self.sigma, closed=True))
+        self._set(sigma=inputs.number("sigma", self.sigma, closed=True))
 
     def apply(self, objective: Objective, state: Array, v: Array) -> Array:
         product = jax.jvp(objective.subgradient, (state,), (v,))[1]
@@ -212,7 +212,7 @@ class AdaptiveDiagonal(_Weights):
     budget: Scalar = 100.0
 
     def __post_init__(self) -> None:
-        self._set(budget=_inputs.number("budget", self.budget))
+        self._set(budget=inputs.number("budget", self.budget))
 
     def init(self, objective: Objective, x: Array) -> tuple[Array, ...]:
         return jnp.ones_like(x), jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros((), x.dtype)
@@ -247,7 +247,7 @@ class LBFGS(Identity):
     memory: int = dataclasses.field(default=6, metadata=STATIC)
 
     def __post_init__(self) -> None:
-        self._set(memory=_inputs.count("memory", self.memory))
+        self._set(memory=inputs.count("memory", self.memory))
 
     def init(self, objective: Objective, x: Array) -> _Pairs:
         m = self.memory

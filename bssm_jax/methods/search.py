@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._numerics import dot, length, ratio
-from bssm_jax._objective import Point
-from bssm_jax._pytree import select
+from bssm_jax._base.numerics import dot, length, ratio
+from bssm_jax._base.pytree import select
+from bssm_jax._objective.objective import Point
 from bssm_jax.constraints.base import Region
 from bssm_jax.methods.base import Method, Proposal
 from bssm_jax.methods.boost import Ray

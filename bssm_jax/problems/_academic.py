@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax import _inputs
-from bssm_jax._pytree import STATIC
+from bssm_jax._base import inputs
+from bssm_jax._base.pytree import STATIC
 from bssm_jax.problems.base import Problem
 
 
@@ -32,7 +32,7 @@ def ex1(n: int) -> Academic:
     Every point of {−1, 0}ⁿ is critical, and the minimum is −n at (−1, …, −1).
     The example is from Aragón Artacho and Vuong (2020).
     """
-    return Academic(_g1, _h1, n=_inputs.count("n", n), minimum=-float(n))
+    return Academic(_g1, _h1, n=inputs.count("n", n), minimum=-float(n))
 
 
 def ex2(n: int) -> Academic:
@@ -41,7 +41,7 @@ def ex2(n: int) -> Academic:
     The minimum is 1.5 − n, where the signs alternate and |xᵢ| = 1, or ½ at the two ends.
     The example is from Joki, Bagirov, Karmitsa and Mäkelä (2017).
     """
-    return Academic(_g2, _h2, n=_inputs.count("n", n, 2), minimum=1.5 - n)
+    return Academic(_g2, _h2, n=inputs.count("n", n, 2), minimum=1.5 - n)
 
 
 def ridges() -> Academic:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._numerics import dot
-from bssm_jax._objective import Curved
-from bssm_jax._pytree import STATIC
+from bssm_jax._base.numerics import dot
+from bssm_jax._base.pytree import STATIC
+from bssm_jax._objective.objective import Curved
 from bssm_jax.methods import beta, boost, scaling
 from bssm_jax.methods.bssm import BSSM
 from bssm_jax.problems import _data, _seeding

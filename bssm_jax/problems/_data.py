@@ -6,17 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bssm_jax import _inputs
+from bssm_jax._base import inputs
 
 
 def finite(name: str, value: Any, ndim: int) -> Array:
     """A non-empty array of finite numbers."""
-    value = _inputs.floats(name, value)
+    value = inputs.floats(name, value)
     if value.ndim != ndim or value.size == 0:
         hint = " For a single column, use `reshape(-1, 1)`." if value.ndim == ndim - 1 == 1 else ""
         kind = "matrix with a row for each item" if ndim == 2 else "vector"
         raise ValueError(f"`{name}` must be a non-empty {kind}, but has shape {value.shape}.{hint}")
-    _inputs.entries(name, value, np.isfinite, "Remove or fill in what is not finite.")
+    inputs.entries(name, value, np.isfinite, "Remove or fill in what is not finite.")
     return jnp.asarray(value)
 
 
@@ -31,7 +31,7 @@ def per_row(name: str, value: Any, rows_name: str, rows: int) -> Array:
 
 
 def nonnegative(name: str, value: Any) -> None:
-    _inputs.entries(name, value, lambda a: ~(a < 0), "Its entries must not be negative.")
+    inputs.entries(name, value, lambda a: ~(a < 0), "Its entries must not be negative.")
 
 
 def weights(value: Any, rows_name: str, rows: int, dtype: Any) -> Array:
@@ -39,11 +39,11 @@ def weights(value: Any, rows_name: str, rows: int, dtype: Any) -> Array:
         return jnp.ones(rows, dtype)
     value = per_row("weights", value, rows_name, rows)
     nonnegative("weights", value)
-    _inputs.entries("weights", value.max(), lambda a: a > 0, "At least one must be positive.")
+    inputs.entries("weights", value.max(), lambda a: a > 0, "At least one must be positive.")
     return value.astype(dtype)
 
 
 def groups(k: Any, rows_name: str, rows: int) -> int:
-    if _inputs.count("k", k) > rows:
+    if inputs.count("k", k) > rows:
         raise ValueError(f"`k` is {k}, but `{rows_name}` has only {rows} rows. Lower it.")
     return int(k)

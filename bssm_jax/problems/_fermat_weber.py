@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from bssm_jax import _inputs
-from bssm_jax._autodiff import norm, sqrt
-from bssm_jax._numerics import dot, eps, ratio
-from bssm_jax._pytree import Layout
+from bssm_jax._base import inputs
+from bssm_jax._base.numerics import dot, eps, norm, ratio, sqrt
+from bssm_jax._base.pytree import Layout
 from bssm_jax.constraints.base import Constraints, Region
 from bssm_jax.constraints.box import Box
 from bssm_jax.constraints.polyhedron import Polyhedron
@@ -36,7 +35,7 @@ def fermat_weber(
     >>> problem.minimize([1.0, 1.0]).x.tolist()
     [0.0, 0.0]
     """
-    _inputs.choice("squared", squared, (False, True))
+    inputs.choice("squared", squared, (False, True))
     is_set = [isinstance(s, Constraints) for s in sites] if isinstance(sites, (list, tuple)) else []
     sets = [site for site, flag in zip(sites, is_set, strict=False) if flag] if is_set else []
     if not sets:
@@ -44,7 +43,7 @@ def fermat_weber(
     elif not all(is_set):
         points = _data.finite("sites", [s for s in sites if not isinstance(s, Constraints)], 2)
     else:
-        points = jnp.zeros((0, _dimension(sets) if dim is None else _inputs.count("dim", dim)))
+        points = jnp.zeros((0, _dimension(sets) if dim is None else inputs.count("dim", dim)))
     if dim is not None and dim != points.shape[1]:
         raise ValueError(f"`dim` is {dim}, but the `sites` have {points.shape[1]} coordinates.")
     weights = _data.weights(weights, "sites", len(points) + len(sets), points.dtype)

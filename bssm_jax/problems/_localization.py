@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, random
 
-from bssm_jax._autodiff import norm
+from bssm_jax._base.numerics import norm
 from bssm_jax.problems import _data
 from bssm_jax.problems.base import Problem
 

@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array, lax, random
 from jax.custom_derivatives import SymbolicZero
 
-from bssm_jax import _inputs
-from bssm_jax._autodiff import sqrt
-from bssm_jax._numerics import ratio
-from bssm_jax._pytree import STATIC
+from bssm_jax._base import inputs
+from bssm_jax._base.numerics import ratio, sqrt
+from bssm_jax._base.pytree import STATIC
 from bssm_jax.problems import _data
 from bssm_jax.problems._splits import squares
 from bssm_jax.problems.base import Problem
@@ -39,13 +38,13 @@ def mds(dissimilarities: Any, dim: int = 2, weights: Any = None) -> "MDS":
         raise ValueError(
             f"`weights` is for {w.shape} pairs and `dissimilarities` for {delta.shape}. Match them."
         )
-    _inputs.entries("weights", w, np.isfinite, "Give a missing pair the weight 0.")
+    inputs.entries("weights", w, np.isfinite, "Give a missing pair the weight 0.")
     args = _known(delta, w.astype(delta.dtype))
-    return MDS(_g, _h, args, phi=_phi, perturb=_perturb, dim=_inputs.count("dim", dim))
+    return MDS(_g, _h, args, phi=_phi, perturb=_perturb, dim=inputs.count("dim", dim))
 
 
 def _square(name: str, value: Any) -> Array:
-    value = _inputs.floats(name, value)
+    value = inputs.floats(name, value)
     n = (1 + math.isqrt(1 + 8 * value.size)) // 2
     if value.ndim == 1 and value.size and n * (n - 1) == 2 * value.size:
         upper = jnp.zeros_like(value, shape=(n, n)).at[np.triu_indices(n, 1)].set(value)
@@ -60,9 +59,9 @@ def _square(name: str, value: Any) -> Array:
         scale = np.nanmax(a, initial=0)
         return (np.abs(a - a.T) <= 1e-5 * scale) | (np.isnan(a) & np.isnan(a.T))
 
-    _inputs.entries(name, value, lambda a: ~np.isinf(a), "Use NaN for a missing dissimilarity.")
+    inputs.entries(name, value, lambda a: ~np.isinf(a), "Use NaN for a missing dissimilarity.")
     _data.nonnegative(name, value)
-    _inputs.entries(name, value, symmetric, "Its mirror image differs. Pass `(D + D.T) / 2`.")
+    inputs.entries(name, value, symmetric, "Its mirror image differs. Pass `(D + D.T) / 2`.")
     return jnp.asarray(value)
 
 

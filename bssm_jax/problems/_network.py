@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax import _inputs
-from bssm_jax._autodiff import norm
-from bssm_jax._numerics import eps
-from bssm_jax._pytree import STATIC
+from bssm_jax._base import inputs
+from bssm_jax._base.numerics import eps, norm
+from bssm_jax._base.pytree import STATIC
 from bssm_jax.problems import _data, _seeding
 from bssm_jax.problems._splits import all_but_least, is_least, rounded_root
 from bssm_jax.problems.base import Problem
@@ -32,7 +31,7 @@ def network(nodes: Any, k: int, metric: Literal["l2", "l1"] = "l2") -> "Network"
     12.0
     """
     nodes = _data.finite("nodes", nodes, 2)
-    _inputs.choice("metric", metric, ("l2", "l1"))
+    inputs.choice("metric", metric, ("l2", "l1"))
     frozen = lax.stop_gradient(nodes)
     size = jnp.mean(norm(frozen - jnp.mean(frozen, axis=0), axis=1))
     radius = 0.01 * jnp.where(size > 0, size, 1) + 8 * eps(size) * jnp.max(jnp.abs(frozen))

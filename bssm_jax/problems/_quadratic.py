@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._numerics import dot
-from bssm_jax._pytree import Layout
+from bssm_jax._base.numerics import dot
+from bssm_jax._base.pytree import Layout
 from bssm_jax.constraints.base import Region
 from bssm_jax.problems import _data
 from bssm_jax.problems.base import Problem

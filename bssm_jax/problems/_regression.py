@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from bssm_jax._numerics import dot, ratio
-from bssm_jax._objective import Curved
-from bssm_jax._pytree import STATIC
+from bssm_jax._base.numerics import dot, ratio
+from bssm_jax._base.pytree import STATIC
+from bssm_jax._objective.objective import Curved
 from bssm_jax.problems import _data
 from bssm_jax.problems._splits import all_but_least, is_least
 from bssm_jax.problems.base import Problem

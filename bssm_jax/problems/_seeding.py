@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from bssm_jax._numerics import dot, ratio
+from bssm_jax._base.numerics import dot, ratio
 from bssm_jax.problems._splits import is_least, squares
 
 _SWAP_CANDIDATES = 16

@@ -5,7 +5,7 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._autodiff import sqrt
+from bssm_jax._base.numerics import sqrt
 
 
 def squares(a: Array, b: Array) -> Array:

@@ -9,11 +9,11 @@ from chex import PRNGKey
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from bssm_jax import _inputs
-from bssm_jax._minimize import minimize
-from bssm_jax._multistart import multistart
-from bssm_jax._objective import Function
-from bssm_jax._pytree import STATIC, Module, Packed, PyTree
+from bssm_jax._api.minimize import minimize
+from bssm_jax._api.multistart import multistart
+from bssm_jax._base import inputs
+from bssm_jax._base.pytree import STATIC, Module, Packed, PyTree
+from bssm_jax._objective.objective import Function
 from bssm_jax.constraints.convert import as_constraints
 from bssm_jax.results import MultiResult, Result
 
@@ -46,10 +46,10 @@ class Problem(Module):
     perturb: Function | None = dataclasses.field(default=None, metadata=STATIC)
 
     def __post_init__(self) -> None:
-        _inputs.function("g", self.g)
+        inputs.function("g", self.g)
         for name in ("h", "phi", "sampler", "perturb"):
-            _inputs.function(name, getattr(self, name), optional=True)
-        self._set(args=_inputs.args(self.args), constraints=as_constraints(self.constraints))
+            inputs.function(name, getattr(self, name), optional=True)
+        self._set(args=inputs.args(self.args), constraints=as_constraints(self.constraints))
 
     def value(self, x: PyTree) -> Array:
         """φ(x)."""
@@ -57,7 +57,7 @@ class Problem(Module):
 
     def sample(self, key: PRNGKey, n: int) -> PyTree:
         """n starts, along a leading axis."""
-        return _sample(Packed.of(self), _inputs.key(key), _inputs.count("n", n))
+        return _sample(Packed.of(self), inputs.key(key), inputs.count("n", n))
 
     def minimize(self, x0: PyTree, **options: Any) -> Result:
         """One run from x0. The options are those of `bssm.minimize`."""
@@ -66,7 +66,7 @@ class Problem(Module):
 
     def multistart(self, key: PRNGKey, n_starts: int, **options: Any) -> MultiResult:
         """Runs from `sample(key, n_starts)`. The options are those of `bssm.multistart`."""
-        starts = self.sample(key, _inputs.count("n_starts", n_starts))
+        starts = self.sample(key, inputs.count("n_starts", n_starts))
         own = self._options()
         if options.get("rounds"):
             own["key"] = jax.random.fold_in(key, n_starts)  # a key that no start has used
@@ -97,7 +97,7 @@ class Problem(Module):
         return result
 
     def _point(self, name: str, x: PyTree, batched: bool = False) -> PyTree:
-        x, shape = _inputs.point(name, x), self._shape()
+        x, shape = inputs.point(name, x), self._shape()
         if shape is not None:
             got = getattr(x, "shape", ())
             if (got[-len(shape) :] if batched else got) != shape:

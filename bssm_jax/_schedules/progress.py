@@ -3,9 +3,13 @@
 import math
 import sys
 import time
+from functools import partial
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
+
+from bssm_jax._engine.loop import Run
 
 _WIDTH = 24
 _last_drawn = -math.inf
@@ -22,6 +26,12 @@ def draw(unit: str, total: int, done: ArrayLike, best: ArrayLike, last: ArrayLik
     bar = "#" * (_WIDTH * count // max(total, 1))
     line = f"[{bar:<{_WIDTH}}] {count}/{total} {unit}, best {np.min(best):<14.8g}"
     print("\r" + line, end="\n" if last else "", file=sys.stderr, flush=True)
+
+
+def report(max_steps: int, run: Run) -> None:
+    """Show the state of one run, from inside its loop."""
+    fun = jax.lax.stop_gradient(run.point.fun)
+    jax.debug.callback(partial(draw, "steps", max_steps), run.nit, fun, ~run.running)
 
 
 class Tally:

@@ -5,10 +5,12 @@ from typing import Any, Literal
 
 import jax
 
-from bssm_jax import _inputs, _solve
-from bssm_jax._objective import Function
-from bssm_jax._pytree import Layout, PyTree, Scalar
-from bssm_jax._solve import DEFAULT_METHOD, Request
+from bssm_jax._api.request import DEFAULT_METHOD, Request, unflatten
+from bssm_jax._base import inputs
+from bssm_jax._base.pytree import Layout, PyTree, Scalar
+from bssm_jax._derivatives import solve as _solve
+from bssm_jax._objective.objective import Function
+from bssm_jax._schedules import progress as _progress
 from bssm_jax.methods.base import Method
 from bssm_jax.results import Result
 
@@ -60,7 +62,7 @@ def minimize(
         subgradient: A function `(x, *args)` that returns an element of ∂h(x), shaped like x.
             By default autodiff gives one.
     """
-    _inputs.choice("progress", progress, (False, True))
+    inputs.choice("progress", progress, (False, True))
     request = Request.checked(
         g,
         h,
@@ -75,11 +77,14 @@ def minimize(
         phi=phi,
         subgradient=subgradient,
     )
-    return _minimize(request, _inputs.point("x0", x0), progress)
+    return _minimize(request, inputs.point("x0", x0), progress)
 
 
 @partial(jax.jit, static_argnums=2)
 def _minimize(request: Request, x0: PyTree, progress: bool) -> Result:
     layout = Layout.of(x0)
-    result = _solve.solve(request.task(layout), layout.ravel(x0), progress)
-    return _solve.unflatten(layout, result)
+    task = request.task(layout)
+    if progress:
+        task = task._replace(report=partial(_progress.report, task.max_steps))
+    result = _solve.solve(task, layout.ravel(x0))
+    return unflatten(layout, result)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._numerics import rough_log2
+from bssm_jax._base.numerics import rough_log2
 
 _INTERVAL = 128  # iterations between routine checks
 _MOST_CHANGES = 8

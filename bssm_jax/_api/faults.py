@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from bssm_jax._numerics import dot, eps, length, magnitude, ratio, scatter_like
-from bssm_jax._pytree import Layout, PyTree, select
-from bssm_jax._solve import Request
+from bssm_jax._api.request import Request
+from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio, scatter_like
+from bssm_jax._base.pytree import Layout, PyTree, select
 
 
 class _Test(NamedTuple):

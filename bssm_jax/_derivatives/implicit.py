@@ -18,9 +18,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from bssm_jax._linear import least_norm
-from bssm_jax._numerics import dot, eps, length, magnitude, ratio, scatter_like
-from bssm_jax._objective import Objective
+from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio, scatter_like
+from bssm_jax._derivatives.linear import least_norm
+from bssm_jax._objective.objective import Objective
 from bssm_jax.constraints.base import Region
 from bssm_jax.results import Result
 

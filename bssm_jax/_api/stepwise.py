@@ -6,10 +6,12 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from bssm_jax import _inputs, _loop, _solve
-from bssm_jax._objective import Function
-from bssm_jax._pytree import STATIC, Layout, Module, PyTree, Scalar, when
-from bssm_jax._solve import DEFAULT_METHOD, NO_LIMIT, Request
+from bssm_jax._api.request import DEFAULT_METHOD, NO_LIMIT, Request, unflatten
+from bssm_jax._base import inputs
+from bssm_jax._base.pytree import STATIC, Layout, Module, PyTree, Scalar, when
+from bssm_jax._derivatives import solve as _solve
+from bssm_jax._engine import loop
+from bssm_jax._objective.objective import Function
 from bssm_jax.methods.base import Method
 from bssm_jax.results import Result
 
@@ -17,7 +19,7 @@ from bssm_jax.results import Result
 class State(Module):
     """A run between two steps. It is a pytree of arrays, to be read through its properties."""
 
-    _run: _loop.Run
+    _run: loop.Run
     _layout: Layout = dataclasses.field(metadata=STATIC)
 
     @property
@@ -78,16 +80,16 @@ class Solver(Module):
 
     def init(self, x0: PyTree) -> State:
         """The state at x0, projected and evaluated."""
-        return _init(self._request, _inputs.point("x0", x0))
+        return _init(self._request, inputs.point("x0", x0))
 
     def step(self, state: State) -> State:
         """The state after one more update of x, or after the run has ended."""
-        _inputs.instance("state", state, State, "solver.init(x0)")
+        inputs.instance("state", state, State, "solver.init(x0)")
         return _step(self._request, state)
 
     def result(self, state: State) -> Result:
         """The `Result` so far, with implicit derivatives. It is `MAX_STEPS` until `state.done`."""
-        _inputs.instance("state", state, State, "solver.init(x0)")
+        inputs.instance("state", state, State, "solver.init(x0)")
         return _result(self._request, state)
 
 
@@ -96,23 +98,21 @@ def _init(request: Request, x0: PyTree) -> State:
     layout = Layout.of(x0)
     task, x = _solve.freeze(request.task(layout), layout.ravel(x0))
 
-    def evaluate(run: _loop.Run) -> _loop.Run:
-        return _loop.begin(
-            task, run._replace(nfev=run.nfev + 1), task.objective.evaluate(run.trial)
-        )
+    def evaluate(run: loop.Run) -> loop.Run:
+        return loop.begin(task, run._replace(nfev=run.nfev + 1), task.objective.evaluate(run.trial))
 
-    run = _loop.init(task, x)
+    run = loop.init(task, x)
     return State(when(run.running, evaluate, run), layout)
 
 
 @jax.jit
 def _step(request: Request, state: State) -> State:
     task, run = lax.stop_gradient((request.task(state._layout), state._run))
-    return state._replace(_run=_loop.iterate(task, run))
+    return state._replace(_run=loop.iterate(task, run))
 
 
 @jax.jit
 def _result(request: Request, state: State) -> Result:
     task, run = request.task(state._layout), state._run
-    result = _solve.attach(task, run.scale.first_norm[None], _loop.result(task, run))
-    return _solve.unflatten(state._layout, result)
+    result = _solve.attach(task, run.scale.first_norm[None], loop.result(task, run))
+    return unflatten(state._layout, result)

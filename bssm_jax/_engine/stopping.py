@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._numerics import dot, eps, length, magnitude, ratio, rough_log2, scatter_like
-from bssm_jax._objective import Point
-from bssm_jax._pytree import Scalar, select
+from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio, rough_log2, scatter_like
+from bssm_jax._base.pytree import Scalar, select
+from bssm_jax._objective.objective import Point
 from bssm_jax.constraints.base import Face, Region
 from bssm_jax.methods.base import Move
 

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax import _stopping
-from bssm_jax._numerics import length, magnitude
-from bssm_jax._objective import Objective, Point
-from bssm_jax._pytree import STATIC, Module, select
-from bssm_jax._stopping import Drift, Probe, Scale
-from bssm_jax._units import Units
+from bssm_jax._base.numerics import length, magnitude
+from bssm_jax._base.pytree import STATIC, Module, select
+from bssm_jax._engine import stopping
+from bssm_jax._engine.stopping import Drift, Probe, Scale
+from bssm_jax._engine.units import Units
+from bssm_jax._objective.objective import Objective, Point
 from bssm_jax.constraints.base import Face, Region
 from bssm_jax.methods import search
 from bssm_jax.methods.base import Method, Move, Proposal, Setting
@@ -214,7 +214,7 @@ def _review_search(task: Task, run: Run, trial: Point) -> Run:
 
     small = step < run.scale.tolerance(task.rtol, task.atol)
     if not task.trusts_steps:
-        small &= _stopping.settled(old, run.point, run.move, step, run.scale)
+        small &= stopping.settled(old, run.point, run.move, step, run.scale)
     drift = select(finished, run.drift.after(run.point, run.move, noise), run.drift)
     stops = small | (step <= task.region.rounding(old.x)) | (drift.lost & backtrack)
     if run.units is not None:
@@ -241,14 +241,14 @@ def _review_probe(task: Task, run: Run, trial: Point) -> Run:
     hopeful = point.fun < run.probe.last_stop - noise
     if run.units is not None:
         hopeful &= ~run.units.routine
-    escapes = hopeful & _stopping.falls_away(point, trial, noise) & task.method.escapes()
+    escapes = hopeful & stopping.falls_away(point, trial, noise) & task.method.escapes()
     retries = ~trial.finite & (run.probe.shrink > 1e-4)
     over = (run.probe.side < 0) & ~retries & ~escapes
     probe = run.probe.after(point, trial)
     response = probe.response
 
     radius = probe.distance(scale, scale.tolerance(task.rtol, task.atol)) / 4
-    remaining = _stopping.remaining(task.region, run.face, point, probe.curvature, scale, radius)
+    remaining = stopping.remaining(task.region, run.face, point, probe.curvature, scale, radius)
     critical = remaining <= radius
     if backtrack:
         # The gradient itself may be noise. Then two searches in a row have gained nothing, and
@@ -258,7 +258,7 @@ def _review_probe(task: Task, run: Run, trial: Point) -> Run:
     restarts = over & hopeful & ~critical
     resumes = restarts | escapes
     if backtrack and not task.trusts_steps:  # one long step with what H has learned will tell
-        stiff = _stopping.stiff(task.region, run.face, point, trial)
+        stiff = stopping.stiff(task.region, run.face, point, trial)
         if run.units is not None:  # but at x = 0, φ could go on falling until it underflows
             stiff |= run.units.changed & (scale.norm > scale.tolerance())
         resumes |= over & hopeful & stiff

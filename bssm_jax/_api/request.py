@@ -1,18 +1,16 @@
-"""From the user's arguments to a `Task`, and from a `Task` to a differentiable `Result`."""
+"""From the user's arguments to a `Task` on the flat vector, and from its result back."""
 
 import dataclasses
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
 
-from bssm_jax import _implicit, _inputs, _loop, _progress, _unrolled
-from bssm_jax._loop import Run, Task
-from bssm_jax._objective import Function, Objective
-from bssm_jax._pytree import STATIC, Layout, Module, Packed, Scalar
+from bssm_jax._base import inputs
+from bssm_jax._base.pytree import STATIC, Layout, Module, Packed, Scalar
+from bssm_jax._derivatives import solve as _solve
+from bssm_jax._engine.loop import Task
+from bssm_jax._objective.objective import Function, Objective
 from bssm_jax.constraints.base import Constraints, Region
 from bssm_jax.constraints.convert import as_constraints
 from bssm_jax.methods.base import Method
@@ -21,7 +19,6 @@ from bssm_jax.results import Result
 
 DEFAULT_METHOD = BSSM()
 NO_LIMIT = 2**31 - 1
-_SMOOTH_SOLVER = BSSM(probe=False)
 
 
 class Request(Module):
@@ -53,24 +50,24 @@ class Request(Module):
         history: bool | str = False,
         derivative: str = "implicit",
     ) -> "Request":
-        _inputs.function("g", g)
+        inputs.function("g", g)
         for name, function in (("h", h), ("phi", phi), ("subgradient", subgradient)):
-            _inputs.function(name, function, optional=True)
+            inputs.function(name, function, optional=True)
         if subgradient is not None and (h is None or phi is not None):
             raise ValueError("`subgradient` is that of `h`, so it needs `h` and excludes `phi`.")
-        _inputs.instance("method", method, Method, "bssm.BSSM()")
-        _inputs.choice("history", history, (False, True, "iterates"))
-        _inputs.choice("derivative", derivative, ("implicit", "unrolled"))
+        inputs.instance("method", method, Method, "bssm.BSSM()")
+        inputs.choice("history", history, (False, True, "iterates"))
+        inputs.choice("derivative", derivative, ("implicit", "unrolled"))
         unrolled = derivative == "unrolled"
         if max_steps is None:
             max_steps = 100 if unrolled else 10_000
         return cls(
-            Packed.of((g, h, _inputs.args(args), phi, subgradient)),
+            Packed.of((g, h, inputs.args(args), phi, subgradient)),
             method,
             as_constraints(constraints),
-            None if rtol is None else _inputs.number("rtol", rtol, closed=True),
-            None if atol is None else _inputs.number("atol", atol, closed=True),
-            _inputs.count("max_steps", max_steps, 0),
+            None if rtol is None else inputs.number("rtol", rtol, closed=True),
+            None if atol is None else inputs.number("atol", atol, closed=True),
+            inputs.count("max_steps", max_steps, 0),
             history,
             unrolled,
         )
@@ -91,32 +88,7 @@ class Request(Module):
 
         method, rtol, atol = jax.tree.map(cast, (self.method, self.rtol, self.atol))
         options = self.max_steps, self.history, self.unrolled
-        return Task(objective, region, method, rtol, atol, *options, _solve_subproblem)
-
-
-def freeze(task: Task, x0: Array) -> tuple[Task, Array]:
-    """Hide the loop from autodiff, unless it is to be unrolled."""
-    return (task, x0) if task.unrolled else lax.stop_gradient((task, x0))
-
-
-def run(task: Task, x0: Array, progress: bool = False) -> Result:
-    """One run from a flat start. Call `freeze` before it and `attach` after."""
-
-    def report(state: Run) -> None:
-        draw = partial(_progress.draw, "steps", task.max_steps)
-        jax.debug.callback(draw, state.nit, lax.stop_gradient(state.point.fun), ~state.running)
-
-    finish = _unrolled.finish if task.unrolled else _loop.finish
-    state = finish(task._replace(report=report) if progress else task, _loop.init(task, x0))
-    return _loop.result(task, state)
-
-
-def attach(task: Task, x0: Array, result: Result) -> Result:
-    return result if task.unrolled else _implicit.attach(task.objective, task.region, x0, result)
-
-
-def solve(task: Task, x0: Array, progress: bool = False) -> Result:
-    return attach(task, x0, run(*freeze(task, x0), progress))
+        return Task(objective, region, method, rtol, atol, *options, _solve.subproblem)
 
 
 def unflatten(layout: Layout, result: Result) -> Result:
@@ -125,18 +97,3 @@ def unflatten(layout: Layout, result: Result) -> Result:
     if history is not None and history.x is not None:
         history = history._replace(x=layout.unravel(history.x))
     return result._replace(x=layout.unravel(result.x), history=history)
-
-
-def _solve_subproblem(task: Task, f: Callable[[Array], Array], x: Array) -> Result:
-    inner = task._replace(
-        objective=Objective.trace(Layout.of(x), f),
-        method=_SMOOTH_SOLVER,
-        # At the outer tolerance itself, the error of y could keep the outer steps above it.
-        rtol=None if task.rtol is None else task.rtol / 100,
-        atol=None if task.atol is None else task.atol / 100,
-        max_steps=10_000,
-        history=False,
-        unrolled=False,
-        report=None,
-    )
-    return solve(inner, x)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bssm_jax._pytree import PyTree
+from bssm_jax._base.pytree import PyTree
 
 
 def _is_numbers(value: Any) -> bool:

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from bssm_jax import _inputs, _loop
-from bssm_jax._loop import Run, Task
-from bssm_jax._objective import Point
-from bssm_jax._pytree import Layout, PyTree, select
-from bssm_jax._solve import DEFAULT_METHOD, NO_LIMIT, Request
+from bssm_jax._api.request import DEFAULT_METHOD, NO_LIMIT, Request
+from bssm_jax._base import inputs
+from bssm_jax._base.pytree import Layout, PyTree, select
+from bssm_jax._engine import loop
+from bssm_jax._engine.loop import Run, Task
+from bssm_jax._objective.objective import Point
 from bssm_jax.methods.base import Method, Move
 
 
@@ -64,7 +65,7 @@ def as_optax(
         )
 
     def init(params: PyTree) -> OptaxState:
-        return _init(blank, _inputs.point("params", params))
+        return _init(blank, inputs.point("params", params))
 
     def update(
         updates: PyTree,
@@ -78,7 +79,7 @@ def as_optax(
     ) -> tuple[PyTree, OptaxState]:
         if params is None:
             raise ValueError("`params` is missing. Call `update(grad, state, params, ...)`.")
-        _inputs.function("value_fn", value_fn)
+        inputs.function("value_fn", value_fn)
         return _update(request(value_fn, _named_by(value_fn, extra)), state, params, value, grad)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
@@ -106,7 +107,7 @@ def _named_by(function: Callable[..., Array], extra: dict[str, Any]) -> dict[str
 def _init(request: Request, params: PyTree) -> OptaxState:
     layout = Layout.of(params)
     x = layout.ravel(params)
-    run = _loop.init(request.task(layout), x, keep_units=True)
+    run = loop.init(request.task(layout), x, keep_units=True)
     return OptaxState(jnp.full((), jnp.inf, x.dtype), layout.unravel(0 * x), jax.tree.leaves(run))
 
 
@@ -118,9 +119,9 @@ def _update(
     x, value = layout.ravel(params), jnp.asarray(value, layout.dtype)
     given = Point.of(x, value, layout.ravel(grad), jnp.abs(value))
     task, given = lax.stop_gradient((request.task(layout), given))
-    fresh = _loop.init(task, given.x, keep_units=True)
+    fresh = loop.init(task, given.x, keep_units=True)
     run = jax.tree.unflatten(jax.tree.structure(fresh), state.run)
-    run = _loop.iterate(task, _resume(task, run, fresh, given))
+    run = loop.iterate(task, _resume(task, run, fresh, given))
 
     step = jnp.where(run.point.finite, run.point.x - x, 0)
     if task.region.constrained:  # x + (y − x) can round to just outside a bound that y is on
@@ -140,7 +141,7 @@ def _resume(task: Task, run: Run, fresh: Run, given: Point) -> Run:
     move = Move(
         run.move.s + given.x - run.point.x, run.move.u + given.gradient - run.point.gradient
     )
-    moved = _loop.begin(task, fresh, given)._replace(method=run.method, boost=run.boost)
+    moved = loop.begin(task, fresh, given)._replace(method=run.method, boost=run.boost)
     moved = moved._replace(move=select(run.point.finite, move, fresh.move))
     # An infeasible point, or a NaN gradient at a kink, needs an evaluation of our own.
     feasible = jnp.all(jnp.abs(fresh.trial - given.x) <= 4 * moved.scale.tolerance())

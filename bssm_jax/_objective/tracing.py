@@ -10,52 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
-from jax.typing import ArrayLike
 
-from bssm_jax._pytree import STATIC, Module, PyTree
-
-
-@jax.custom_jvp
-def sqrt(x: Array) -> Array:
-    """The square root, with its infinite slope at 0 replaced by that at eps.
-
-    A norm then gets the subgradient 0, since the sum of squares is flat there, and the root of
-    a variable at its bound stays steep.
-    """
-    return lax.sqrt(x)
-
-
-@sqrt.defjvp
-def _sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    root = sqrt(*primals)
-    return root, tangents[0] * (0.5 / jnp.where(root == 0, eps(root) ** 0.5, root))
+from bssm_jax._base.numerics import eps, sqrt
+from bssm_jax._base.pytree import STATIC, Module, PyTree
 
 
 @jax.jit
 def _power(x: Array, p: Array) -> Array:
     """x ** p for 0 < p < 1, with the slope at 0 chosen as in `sqrt`."""
     return jnp.where(x == 0, x * p * eps(x) ** (p - 1), jnp.where(x == 0, 1, x) ** p)
-
-
-def eps(x: Array) -> float:
-    return float(jnp.finfo(x.dtype).eps)
-
-
-def norm(x: ArrayLike, axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> Array:
-    """The Euclidean norm, whose gradient at zero is the subgradient 0 instead of NaN.
-
-    The solver treats `jnp.linalg.norm` and `jnp.sqrt` in g and h this way already. Use this
-    function where you differentiate them yourself, or inside a `jax.custom_jvp`.
-
-    >>> jax.grad(bssm.norm)(jnp.zeros(2)).tolist()
-    [0.0, 0.0]
-    """
-    x = jnp.asarray(x)
-    if jnp.iscomplexobj(x):
-        x = jnp.abs(x)
-    elif not jnp.issubdtype(x.dtype, jnp.floating):
-        x = x.astype(float)
-    return sqrt(jnp.sum(x * x, axis=axis, keepdims=keepdims))
 
 
 @jax.jit

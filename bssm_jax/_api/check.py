@@ -10,10 +10,11 @@ import numpy as np
 from chex import PRNGKey
 from jax import random
 
-from bssm_jax import _faults, _inputs, theory
-from bssm_jax._objective import Function
-from bssm_jax._pytree import Layout, PyTree
-from bssm_jax._solve import Request
+from bssm_jax._api import faults
+from bssm_jax._api.request import Request
+from bssm_jax._base import inputs
+from bssm_jax._base.pytree import Layout, PyTree
+from bssm_jax._objective.objective import Function
 from bssm_jax.methods.dca import DCA
 
 _ADVICE = {
@@ -126,10 +127,10 @@ def check(
     request = Request.checked(
         g, h, args, method=DCA(), constraints=constraints, phi=phi, subgradient=subgradient
     )
-    key = random.key(0) if key is None else _inputs.key(key)
-    x = _inputs.point("x", x)
+    key = random.key(0) if key is None else inputs.key(key)
+    x = inputs.point("x", x)
     tests, L, sigma = jax.device_get(
-        _faults.sample(request, x, key, _inputs.count("samples", samples))
+        faults.sample(request, x, key, inputs.count("samples", samples))
     )
     layout = Layout.of(jax.tree.map(jnp.asarray, x))
 
@@ -143,6 +144,6 @@ def check(
             findings.append(Finding(kind, name, witness, *(t.format(name) for t in _ADVICE[kind])))
     L = float(L) if np.isfinite(L) else np.nan
     sigma = float(np.clip(np.nan_to_num(sigma), 0, L))
-    # The estimates err on the hopeful side, so β leaves σ out and keeps a margin.
-    beta = 0.9 * theory.beta_bound(L, 0) if L > 0 else 1.0 if L == 0 else np.nan
+    # The estimates err on the hopeful side, so β leaves σ out of the bound 1/(L − σ).
+    beta = 0.9 / L if L > 0 else 1.0 if L == 0 else np.nan
     return Report(tuple(findings), L, sigma, beta)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from bssm_jax._objective import as_vector
-from bssm_jax._pytree import Layout, Packed, select
+from bssm_jax._base.pytree import Layout, Packed, select
+from bssm_jax._objective.objective import as_vector
 from bssm_jax.results import Result
 
 

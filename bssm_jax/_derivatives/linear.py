@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._numerics import dot, magnitude, ratio
+from bssm_jax._base.numerics import dot, magnitude, ratio
 
 MatVec = Callable[[Array], Array]
 

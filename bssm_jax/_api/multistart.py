@@ -8,12 +8,15 @@ import jax
 from chex import PRNGKey
 from jax import Array, lax
 
-from bssm_jax import _inputs, _progress, _rounds, _solve
-from bssm_jax._loop import Task
-from bssm_jax._objective import Function
-from bssm_jax._pytree import Layout, Packed, PyTree, Scalar, is_traced, take
+from bssm_jax._api.request import DEFAULT_METHOD, Request, unflatten
+from bssm_jax._base import inputs
+from bssm_jax._base.pytree import Layout, Packed, PyTree, Scalar, is_traced, take
+from bssm_jax._derivatives import solve as _solve
+from bssm_jax._engine.loop import Task
+from bssm_jax._objective.objective import Function
 from bssm_jax._schedules import choose
-from bssm_jax._solve import DEFAULT_METHOD, Request
+from bssm_jax._schedules import progress as _progress
+from bssm_jax._schedules import rounds as _rounds
 from bssm_jax.methods.base import Method
 from bssm_jax.results import MultiResult, Result
 
@@ -78,15 +81,15 @@ def multistart(
         phi=phi,
         subgradient=subgradient,
     )
-    _inputs.choice("progress", progress, (False, True))
-    _inputs.function("perturb", perturb, optional=True)
-    if _inputs.count("rounds", rounds, 0):
-        key = _inputs.key(key)
+    inputs.choice("progress", progress, (False, True))
+    inputs.function("perturb", perturb, optional=True)
+    if inputs.count("rounds", rounds, 0):
+        key = inputs.key(key)
     schedule = choose.Schedule(
-        None if batch_size is None else _inputs.count("batch_size", batch_size),
-        None if devices is None else _inputs.devices(devices),
+        None if batch_size is None else inputs.count("batch_size", batch_size),
+        None if devices is None else inputs.devices(devices),
     )
-    task, flat = _prepare(request, _inputs.starts(starts))
+    task, flat = _prepare(request, inputs.starts(starts))
     layout = task.objective.layout
     frozen, x0 = _solve.freeze(task, flat) if is_traced((task, flat)) else (task, flat)
     tally = _progress.Tally(len(flat) * (rounds + 1), progress)
@@ -124,18 +127,18 @@ def _prepare(request: Request, starts: PyTree) -> tuple[Task, Array]:
 
 @partial(jax.jit, static_argnums=0)
 def _outcome(layout: Layout, runs: Result) -> MultiResult:
-    runs = _solve.unflatten(layout, runs)
+    runs = unflatten(layout, runs)
     return MultiResult(take(runs, _rounds.scores(runs).argmin()), runs)
 
 
 @jax.jit
 def _best(task: Task, starts: Array, runs: Result) -> Result:
     best = _solve.attach(task, *take((starts, runs), _rounds.scores(runs).argmin()))
-    return _solve.unflatten(task.objective.layout, best)
+    return unflatten(task.objective.layout, best)
 
 
 @jax.jit
 def _each(task: Task, starts: Array, runs: Result) -> Result:
     attach = jax.checkpoint(partial(_solve.attach, task))
     runs = lax.map(lambda pair: attach(*pair), (starts, runs))
-    return _solve.unflatten(task.objective.layout, runs)
+    return unflatten(task.objective.layout, runs)

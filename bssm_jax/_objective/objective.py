@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._autodiff import Traced
-from bssm_jax._numerics import eps
-from bssm_jax._pytree import STATIC, Layout, Module, Packed, PyTree, select
+from bssm_jax._base.numerics import eps
+from bssm_jax._base.pytree import STATIC, Layout, Module, Packed, PyTree, select
+from bssm_jax._objective.tracing import Traced
 
 Function = Callable[..., Any]
 

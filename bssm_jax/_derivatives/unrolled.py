@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax import _loop
-from bssm_jax._loop import Run, Task
-from bssm_jax._pytree import when
+from bssm_jax._base.pytree import when
+from bssm_jax._engine import loop
+from bssm_jax._engine.loop import Run, Task
 
 _TRIPS_PER_STEP = 12  # y and a whole failed search with the paper's ζ, with room to spare
 
 
 def finish(task: Task, run: Run) -> Run:
-    """`_loop.finish` with a bounded number of trips. Memory grows as the root of that bound."""
+    """`loop.finish` with a bounded number of trips. Memory grows as the root of that bound."""
     width = math.isqrt(_TRIPS_PER_STEP * task.max_steps + 64) + 1
 
     def repeat(update: Callable[[Run], Run], run: Run) -> Run:
@@ -27,7 +27,7 @@ def finish(task: Task, run: Run) -> Run:
         return lax.scan(body, run, length=width)[0]
 
     def trip(run: Run) -> Run:
-        return when(run.running, partial(_loop.trip, task), run)
+        return when(run.running, partial(loop.trip, task), run)
 
     return repeat(partial(repeat, trip), run)
 

@@ -1,11 +1,46 @@
 """Small numerical helpers, each safe to differentiate where it is masked."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bssm_jax._autodiff import eps as eps
-from bssm_jax._autodiff import sqrt
+
+@jax.custom_jvp
+def sqrt(x: Array) -> Array:
+    """The square root, with its infinite slope at 0 replaced by that at eps.
+
+    A norm then gets the subgradient 0, since the sum of squares is flat there, and the root of
+    a variable at its bound stays steep.
+    """
+    return lax.sqrt(x)
+
+
+@sqrt.defjvp
+def _sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = sqrt(*primals)
+    return root, tangents[0] * (0.5 / jnp.where(root == 0, eps(root) ** 0.5, root))
+
+
+def eps(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def norm(x: ArrayLike, axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> Array:
+    """The Euclidean norm, whose gradient at zero is the subgradient 0 instead of NaN.
+
+    The solver treats `jnp.linalg.norm` and `jnp.sqrt` in g and h this way already. Use this
+    function where you differentiate them yourself, or inside a `jax.custom_jvp`.
+
+    >>> jax.grad(bssm.norm)(jnp.zeros(2)).tolist()
+    [0.0, 0.0]
+    """
+    x = jnp.asarray(x)
+    if jnp.iscomplexobj(x):
+        x = jnp.abs(x)
+    elif not jnp.issubdtype(x.dtype, jnp.floating):
+        x = x.astype(float)
+    return sqrt(jnp.sum(x * x, axis=axis, keepdims=keepdims))
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -1,0 +1,1 @@
+"""The entry points. Input is checked and flattened here, once."""

@@ -1,0 +1,1 @@
+"""Pytrees, numerics and input checks, which every other layer uses."""

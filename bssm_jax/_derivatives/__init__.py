@@ -1,0 +1,1 @@
+"""The implicit and the unrolled derivative of a run."""

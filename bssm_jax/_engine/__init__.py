@@ -1,0 +1,1 @@
+"""One run on a flat vector: descend, then examine, until the second finds nothing."""
