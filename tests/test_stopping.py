@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import bssm_jax as bssm
 from bssm_jax import Status
-from bssm_jax._base.numerics import rough_log2
 
 
 def scaled_g(x, size, shift, unit):
@@ -109,11 +108,6 @@ def test_badly_scaled_variables(dtype):
     runs = bssm.multistart(lambda x: weights @ (x - jnp.array([0.0, 1.0])) ** 2, None, starts).runs
     assert runs.success.all()
     assert_allclose(runs.x[:, 1], 1, atol=1e-3)
-
-
-def test_the_rough_logarithm(dtype):
-    v = np.logspace(-37, 38, 1000).astype(dtype)
-    assert_allclose(rough_log2(jnp.array(v)), np.log2(v), atol=0.09)
 
 
 def regression(sizes, dtype):

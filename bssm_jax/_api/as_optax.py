@@ -11,11 +11,15 @@ from jax import Array, lax
 
 from bssm_jax._api.request import DEFAULT_METHOD, NO_LIMIT, Request
 from bssm_jax._base import inputs
+from bssm_jax._base.numerics import eps
 from bssm_jax._base.pytree import Layout, PyTree, select
-from bssm_jax._engine import loop
-from bssm_jax._engine.loop import Run, Task
-from bssm_jax._objective.objective import Point
-from bssm_jax.methods.base import Method, Move
+from bssm_jax._engine import descend, loop
+from bssm_jax._engine import state as engine
+from bssm_jax._engine.descend import Descent
+from bssm_jax._engine.scale import SLACK
+from bssm_jax._engine.state import Task
+from bssm_jax._objective.point import Point
+from bssm_jax.methods.base import Method
 
 
 class OptaxState(NamedTuple):
@@ -24,6 +28,7 @@ class OptaxState(NamedTuple):
     value: Array
     grad: PyTree
     run: list[Array]  # flat, so that optax finds no field of the same name further down
+    slack: Array  # by how much adding the last updates may have rounded each parameter
 
 
 def as_optax(
@@ -107,8 +112,9 @@ def _named_by(function: Callable[..., Array], extra: dict[str, Any]) -> dict[str
 def _init(request: Request, params: PyTree) -> OptaxState:
     layout = Layout.of(params)
     x = layout.ravel(params)
-    run = loop.init(request.task(layout), x, keep_units=True)
-    return OptaxState(jnp.full((), jnp.inf, x.dtype), layout.unravel(0 * x), jax.tree.leaves(run))
+    task = request.task(layout)
+    descent, value = descend.begin(task, engine.init(task, x)), jnp.full((), jnp.inf, x.dtype)
+    return OptaxState(value, layout.unravel(0 * x), jax.tree.leaves(descent), 0 * x)
 
 
 @jax.jit
@@ -119,30 +125,31 @@ def _update(
     x, value = layout.ravel(params), jnp.asarray(value, layout.dtype)
     given = Point.of(x, value, layout.ravel(grad), jnp.abs(value))
     task, given = lax.stop_gradient((request.task(layout), given))
-    fresh = loop.init(task, given.x, keep_units=True)
-    run = jax.tree.unflatten(jax.tree.structure(fresh), state.run)
-    run = loop.iterate(task, _resume(task, run, fresh, given))
+    descent = loop.iterate(task, _resume(task, state, given))
+    point = descent.run.point
 
-    step = jnp.where(run.point.finite, run.point.x - x, 0)
+    step = jnp.where(point.finite, point.x - x, 0)
+    slack = 2 * eps(x) * (jnp.abs(x) + jnp.abs(point.x))
     if task.region.constrained:  # x + (y − x) can round to just outside a bound that y is on
         outside = task.region.repair(x + step) - (x + step)
-        step = jnp.where(outside == 0, step, jnp.nextafter(step, jnp.sign(outside) * jnp.inf))
-    known = OptaxState(run.point.fun, layout.unravel(run.point.gradient), jax.tree.leaves(run))
+        step += jnp.sign(outside) * eps(x) * jnp.abs(step)
+    known = OptaxState(point.fun, layout.unravel(point.gradient), jax.tree.leaves(descent), slack)
     return layout.unravel(step), known
 
 
-def _resume(task: Task, run: Run, fresh: Run, given: Point) -> Run:
+def _resume(task: Task, state: OptaxState, given: Point) -> Descent:
     """Carry on from the caller's point, which the rest of a chain may have moved."""
-    near = 4 * run.scale.tolerance()
-    same = jnp.all(jnp.abs(given.x - run.point.x) <= near + jnp.abs(run.move.s) * 1e-6)
-    same &= jnp.abs(given.fun - run.point.fun) <= 8 * jnp.fmax(
-        run.point.noise, run.scale.first_noise
-    )
-    move = Move(
-        run.move.s + given.x - run.point.x, run.move.u + given.gradient - run.point.gradient
-    )
-    moved = loop.begin(task, fresh, given)._replace(method=run.method, boost=run.boost)
-    moved = moved._replace(move=select(run.point.finite, move, fresh.move))
+    fresh = descend.begin(task, engine.init(task, given.x))
+    old = jax.tree.unflatten(jax.tree.structure(fresh), state.run)
+    run = old.run
+    rounding = state.slack + 4 * task.region.rounding(given.x)
+    same = (run.nfev > 0) & jnp.all(jnp.abs(given.x - run.point.x) <= rounding)
+    noise = SLACK * jnp.fmax(run.point.noise, run.scale.first_noise)
+    same &= jnp.abs(given.fun - run.point.fun) <= noise
+    # The way from our last point to the caller's is a step like any other to learn from.
+    last = select((run.nfev > 0) & run.point.finite, run.point, given)
+    moved = fresh._replace(method=old.method, boost=old.boost)
+    moved = moved._replace(run=fresh.run._replace(point=last, sizes=run.sizes))
     # An infeasible point, or a NaN gradient at a kink, needs an evaluation of our own.
-    feasible = jnp.all(jnp.abs(fresh.trial - given.x) <= 4 * moved.scale.tolerance())
-    return select(same, run, select(given.finite & feasible, moved, fresh))
+    usable = given.finite & jnp.all(jnp.abs(fresh.run.trial - given.x) <= rounding)
+    return select(same, old, select(usable, descend.take_in(task, moved, given), fresh))

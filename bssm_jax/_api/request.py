@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from bssm_jax._base import inputs
 from bssm_jax._base.pytree import STATIC, Layout, Module, Packed, Scalar
 from bssm_jax._derivatives import solve as _solve
-from bssm_jax._engine.loop import Task
+from bssm_jax._engine.state import Task
 from bssm_jax._objective.objective import Function, Objective
 from bssm_jax.constraints.base import Constraints, Region
 from bssm_jax.constraints.convert import as_constraints
@@ -77,7 +77,7 @@ class Request(Module):
         region = Region() if self.constraints is None else self.constraints.bind(layout)
         self.method.check(region)
         g, h, args, phi, subgradient = self.functions.unpack()
-        split, curved = self.method.needs_split(), self.method.takes_diagonal(region)
+        split, curved = self.method.needs_split(), self.method.takes_sizes() and region.rescalable
         objective = Objective.trace(
             layout, g, h, args, phi, subgradient, split=split, curved=curved
         )

@@ -1,6 +1,7 @@
 """`Solver` and `State`: the loop, one update at a time."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +11,8 @@ from bssm_jax._api.request import DEFAULT_METHOD, NO_LIMIT, Request, unflatten
 from bssm_jax._base import inputs
 from bssm_jax._base.pytree import STATIC, Layout, Module, PyTree, Scalar, when
 from bssm_jax._derivatives import solve as _solve
-from bssm_jax._engine import loop
+from bssm_jax._engine import descend, loop
+from bssm_jax._engine import state as engine
 from bssm_jax._objective.objective import Function
 from bssm_jax.methods.base import Method
 from bssm_jax.results import Result
@@ -19,12 +21,16 @@ from bssm_jax.results import Result
 class State(Module):
     """A run between two steps. It is a pytree of arrays, to be read through its properties."""
 
-    _run: loop.Run
+    _descent: descend.Descent
     _layout: Layout = dataclasses.field(metadata=STATIC)
 
     @property
+    def _run(self) -> engine.Run:
+        return self._descent.run
+
+    @property
     def x(self) -> PyTree:
-        return self._layout.unravel(self._run.iterate.x)
+        return self._layout.unravel(self._run.point.x)
 
     @property
     def fun(self) -> Array:
@@ -97,22 +103,18 @@ class Solver(Module):
 def _init(request: Request, x0: PyTree) -> State:
     layout = Layout.of(x0)
     task, x = _solve.freeze(request.task(layout), layout.ravel(x0))
-
-    def evaluate(run: loop.Run) -> loop.Run:
-        return loop.begin(task, run._replace(nfev=run.nfev + 1), task.objective.evaluate(run.trial))
-
-    run = loop.init(task, x)
-    return State(when(run.running, evaluate, run), layout)
+    descent = descend.begin(task, engine.init(task, x))
+    return State(when(descent.going, partial(descend.trip, task), descent), layout)
 
 
 @jax.jit
 def _step(request: Request, state: State) -> State:
-    task, run = lax.stop_gradient((request.task(state._layout), state._run))
-    return state._replace(_run=loop.iterate(task, run))
+    task, descent = lax.stop_gradient((request.task(state._layout), state._descent))
+    return state._replace(_descent=loop.iterate(task, descent))
 
 
 @jax.jit
 def _result(request: Request, state: State) -> Result:
     task, run = request.task(state._layout), state._run
-    result = _solve.attach(task, run.scale.first_norm[None], loop.result(task, run))
+    result = _solve.attach(task, run.scale.first_norm[None], engine.result(task, run))
     return unflatten(state._layout, result)

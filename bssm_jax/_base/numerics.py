@@ -65,19 +65,13 @@ def ratio(top: ArrayLike, bottom: Array, otherwise: ArrayLike = 0.0) -> Array:
     return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
 
 
-def rough_log2(v: Array) -> Array:
-    """log2 of positive numbers to within 0.09, read from their bits: far cheaper on a CPU."""
-    info = jnp.finfo(v.dtype)
-    bits = lax.bitcast_convert_type(v, jnp.dtype(f"int{info.bits}"))
-    return bits.astype(v.dtype) * 2.0**-info.nmant + (info.minexp - 1)
-
-
-def scatter_like(x: Array) -> Array:
+def scatter_like(x: Array, seed: ArrayLike = 0) -> Array:
     """A fixed vector that looks random, with entries of size 0.5 to 1.5 and either sign.
 
     An integer hash compiles far faster than `jax.random`, and needs no key.
     """
-    bits = (lax.iota(jnp.uint32, x.size) + 1) * jnp.uint32(0x9E3779B1)
+    first = jnp.asarray(seed, jnp.uint32) * jnp.uint32(x.size) + 1
+    bits = (lax.iota(jnp.uint32, x.size) + first) * jnp.uint32(0x9E3779B1)
     for shift in (15, 13):
         bits = (bits ^ (bits >> shift)) * jnp.uint32(0x85EBCA6B)
     uniform = (bits >> 8).astype(x.dtype) * 2.0**-23 - 1

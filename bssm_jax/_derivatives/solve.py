@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax._base.pytree import Layout
 from bssm_jax._derivatives import implicit, unrolled
-from bssm_jax._engine import loop
-from bssm_jax._engine.loop import Task
+from bssm_jax._engine import loop, state
+from bssm_jax._engine.state import Task
 from bssm_jax._objective.objective import Objective
 from bssm_jax.methods.bssm import BSSM
 from bssm_jax.results import Result
@@ -24,8 +25,10 @@ def run(task: Task, x0: Array) -> Result:
     """One run from a flat start. Call `freeze` before it and `attach` after."""
 
     finish = unrolled.finish if task.unrolled else loop.finish
-    state = finish(task, loop.init(task, x0))
-    return loop.result(task, state)
+    run = finish(task, state.init(task, x0))
+    if task.report is not None:
+        task.report(run._replace(phase=jnp.int32(state.DONE)))
+    return state.result(task, run)
 
 
 def attach(task: Task, x0: Array, result: Result) -> Result:

@@ -3,49 +3,17 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.numerics import eps
 from bssm_jax._base.pytree import STATIC, Layout, Module, Packed, PyTree, select
+from bssm_jax._objective.point import Curved, Point
 from bssm_jax._objective.tracing import Traced
 
 Function = Callable[..., Any]
-
-
-class Curved(NamedTuple):
-    """What a built-in problem's φ may return: its value, with the diagonal of its Hessian.
-
-    The diagonal is shaped like x and positive. `LBFGS` grows its matrix from it.
-    """
-
-    value: Array
-    diagonal: PyTree
-
-
-class Point(NamedTuple):
-    """An evaluated point."""
-
-    x: Array
-    fun: Array
-    gradient: Array
-    noise: Array  # the rounding error to expect in `fun`; NaN if anything here is not finite
-    diagonal: Array | None = None
-
-    @classmethod
-    def of(
-        cls, x: Array, fun: Array, gradient: Array, size: Array, diagonal: Array | None = None
-    ) -> "Point":
-        """`size` is that of the terms whose sum is `fun`."""
-        finite = jnp.isfinite(fun) & jnp.all(jnp.isfinite(gradient) & jnp.isfinite(x))
-        return cls(x, fun, gradient, jnp.where(finite, 4 * eps(x) * size, jnp.nan), diagonal)
-
-    @property
-    def finite(self) -> Array:
-        return jnp.isfinite(self.noise)
 
 
 class Objective(Module):

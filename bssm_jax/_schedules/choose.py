@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bssm_jax._base.pytree import is_traced, take
 from bssm_jax._derivatives import solve as _solve
-from bssm_jax._engine.loop import Task
+from bssm_jax._engine.state import Task
 from bssm_jax._schedules import lanes, threads
 from bssm_jax._schedules.footprint import Footprint
 from bssm_jax._schedules.progress import Tally

@@ -1,67 +1,106 @@
-"""The schedule for accelerators: a batch of lanes, where one that finishes takes the next start."""
+"""The schedule for accelerators: a batch of lanes, where one that stops takes the next start.
 
+All the runs descend, and then all are examined, so that each kind of work fills the lanes.
+"""
+
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.pytree import T, select
-from bssm_jax._engine import loop
-from bssm_jax._engine.loop import Run, Task
+from bssm_jax._base.pytree import T, select, take
+from bssm_jax._engine import descend, state
+from bssm_jax._engine.descend import Descent
+from bssm_jax._engine.examine import examine
+from bssm_jax._engine.state import DESCENDING, DONE, Run, Task
 from bssm_jax.results import Result
 
 _REFILL = 0.1  # the share of idle lanes at which to stop and refill; a refill costs about a trip
 
 
 class _Batch(NamedTuple):
-    runs: Run
-    owners: Array  # the start that each lane runs; past the end if there is none
-    taken: Array  # how many starts have been handed out
-    results: Result
+    runs: Run  # all of them
+    lanes: Descent
+    owners: Array  # the run in each lane; past the end if there is none
+    taken: Array  # how many runs have been handed out
     trips: Array
 
 
 def run(task: Task, starts: Array, lanes: int) -> tuple[Result, Array]:
     """The results in the order of the starts, and the number of trips that the batch made."""
     count = len(starts)
-    init = jax.vmap(partial(loop.init, task))
-    trip = jax.vmap(partial(loop.trip, task))
-    result = jax.vmap(partial(loop.result, task))
+
+    def sweep(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+        runs, trips = _descend_all(task, carry[0], lanes)
+        queue, waiting = _queue(runs.running)
+
+        def examine_next(index: Array, runs: Run) -> Run:
+            rows = _rows(queue, index * lanes + jnp.arange(lanes, dtype=jnp.int32))
+            return _store(runs, rows, jax.vmap(partial(examine, task))(_load(runs, rows)))
+
+        return lax.fori_loop(jnp.int32(0), -(-waiting // lanes), examine_next, runs), carry[
+            1
+        ] + trips
+
+    def in_batches(f: Callable[[Any], Any], rows: Any) -> Any:
+        indices = jnp.arange(count + -count % lanes, dtype=jnp.int32).reshape(-1, lanes)
+        parts = lax.map(lambda index: jax.vmap(f)(_load(rows, index)), indices)
+        return jax.tree.map(lambda a: a.reshape(indices.size, *a.shape[2:])[:count], parts)
+
+    runs = in_batches(partial(state.init, task), starts)
+    runs, trips = lax.while_loop(lambda c: jnp.any(c[0].running), sweep, (runs, jnp.int32(0)))
+    return in_batches(partial(state.result, task), runs), trips
+
+
+def _descend_all(task: Task, runs: Run, lanes: int) -> tuple[Run, Array]:
+    begin, trip = (jax.vmap(partial(f, task)) for f in (descend.begin, descend.trip))
+    queue, waiting = _queue(runs.phase == DESCENDING)
 
     def refill(batch: _Batch) -> _Batch:
-        idle = ~batch.runs.running
-        queue = batch.taken + jnp.cumsum(idle, dtype=jnp.int32) - 1
-        fresh = init(starts[jnp.clip(queue, 0, count - 1)])
+        idle = ~batch.lanes.going
+        places = batch.taken + jnp.cumsum(idle, dtype=jnp.int32) - 1
+        rows = _rows(queue, places)
         return batch._replace(
-            runs=select(idle & (queue < count), fresh, batch.runs),
-            owners=jnp.where(idle, queue, batch.owners),
-            taken=queue[-1] + 1,
+            lanes=select(idle & (places < waiting), begin(_load(batch.runs, rows)), batch.lanes),
+            owners=jnp.where(idle, rows, batch.owners),
+            taken=places[-1] + 1,
         )
-
-    def busy(batch: _Batch) -> Array:
-        least = jnp.where(batch.taken < count, lanes - max(1, int(_REFILL * lanes)), 0)
-        return jnp.sum(batch.runs.running) > least
-
-    def advance(batch: _Batch) -> _Batch:
-        runs = select(batch.runs.running, trip(batch.runs), batch.runs)
-        return batch._replace(runs=runs, trips=batch.trips + 1)
 
     def shift(batch: _Batch) -> _Batch:
-        batch = lax.while_loop(busy, advance, refill(batch))
-        rows = jnp.where(batch.runs.running, count, batch.owners)
-        results = jax.tree.map(
-            lambda a, b: a.at[rows].set(b, mode="drop"), batch.results, result(batch.runs)
+        batch = refill(batch)
+        least = jnp.where(batch.taken < waiting, lanes - max(1, int(_REFILL * lanes)), 0)
+        descents, trips = lax.while_loop(
+            lambda carry: jnp.sum(carry[0].going) > least,
+            lambda carry: (trip(carry[0]), carry[1] + 1),
+            (batch.lanes, batch.trips),
         )
-        return batch._replace(results=results)
+        rows = jnp.where(descents.going, len(queue), batch.owners)
+        return batch._replace(
+            runs=_store(batch.runs, rows, descents.run), lanes=descents, trips=trips
+        )
 
-    def blank(size: int, shapes: T) -> T:
-        return jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), shapes)
+    idle = begin(take(runs, slice(lanes))._replace(phase=jnp.full(lanes, DONE, jnp.int32)))
+    batch = _Batch(runs, idle, jnp.full(lanes, len(queue), jnp.int32), jnp.int32(0), jnp.int32(0))
+    batch = lax.while_loop(lambda b: (b.taken < waiting) | jnp.any(b.lanes.going), shift, batch)
+    return batch.runs, batch.trips
 
-    shapes = jax.eval_shape(init, starts[:1])
-    runs = blank(lanes, shapes)._replace(phase=jnp.full(lanes, loop.DONE, jnp.int32))
-    results = blank(count, jax.eval_shape(result, shapes))
-    batch = _Batch(runs, jnp.full(lanes, count, jnp.int32), jnp.int32(0), results, jnp.int32(0))
-    batch = lax.while_loop(lambda b: (b.taken < count) | jnp.any(b.runs.running), shift, batch)
-    return batch.results, batch.trips
+
+def _queue(wanted: Array) -> tuple[Array, Array]:
+    """The wanted rows, filled up with one that is past the end, and their number."""
+    (rows,) = jnp.nonzero(wanted, size=len(wanted), fill_value=len(wanted))
+    return rows.astype(jnp.int32), jnp.sum(wanted, dtype=jnp.int32)
+
+
+def _rows(queue: Array, places: Array) -> Array:
+    return queue.at[places].get(mode="fill", fill_value=len(queue))
+
+
+def _load(tree: T, rows: Array) -> T:
+    return jax.tree.map(lambda a: a.at[rows].get(mode="clip"), tree)
+
+
+def _store(runs: Run, rows: Array, new: Run) -> Run:
+    return jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), runs, new)

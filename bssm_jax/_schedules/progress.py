@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from bssm_jax._engine.loop import Run
+from bssm_jax._engine.state import Run
 
 _WIDTH = 24
 _last_drawn = -math.inf

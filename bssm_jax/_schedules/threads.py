@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from bssm_jax._derivatives import solve as _solve
-from bssm_jax._engine.loop import Task
+from bssm_jax._engine.state import Task
 from bssm_jax._schedules import xla_cpu
 from bssm_jax._schedules.footprint import Footprint
 from bssm_jax._schedules.progress import Tally

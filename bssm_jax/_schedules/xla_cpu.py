@@ -22,7 +22,8 @@ _DTYPES = ("bool", "int32", "int64", "float32", "float64")
 _PLAIN = """
     abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
     cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
-    custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice eq erf
+    custom_jvp_call custom_vjp_call custom_vmap_call
+    div dot_general dynamic_slice dynamic_update_slice eq erf
     exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic
     lt lt_to max min mul ne neg not one_minus_square or pad polynomial pow reduce reduce_and
     reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan

@@ -15,6 +15,8 @@ from jax import Array, lax
 from bssm_jax._base.numerics import dot, eps, length, ratio
 from bssm_jax._base.pytree import select
 
+_PASSES = 4  # each takes off all but eps of the distance, so these span the range of float32
+
 
 class Rows(NamedTuple):
     """lower ≤ matrix · x ≤ upper. Each row has length 1 or 0, and the last n are the identity."""
@@ -225,11 +227,13 @@ def _project(rows: Rows, cold: WorkingSet, warm: WorkingSet, z: Array) -> tuple[
         # A distant z leaves errors of its own size. A second pass, from y, removes them.
         y, work, _, passes = state
         y, work = _solve(rows, select((passes > 0) | _drifted(rows, work), cold, work), y)
-        allowed = 2 * 4**passes * rounding(jnp.abs(y) + eps(z) ** 0.5 * jnp.abs(z))
+        # Only the last pass may blame its input: that could hide an empty set.
+        blamed = jnp.where(passes == _PASSES - 1, eps(z) ** 0.5 * jnp.abs(state[0]), 0)
+        allowed = 2 * 4**passes * rounding(jnp.abs(y) + blamed)
         return y, work, jnp.all(rows.violations(y)[0] <= allowed), passes + 1
 
     start = (z, warm, jnp.array(False), jnp.zeros((), z.dtype))
-    y, work, feasible, _ = lax.while_loop(lambda s: ~s[2] & (s[3] < 4), attempt, start)
+    y, work, feasible, _ = lax.while_loop(lambda s: ~s[2] & (s[3] < _PASSES), attempt, start)
     return jnp.where(feasible, y, jnp.nan), work
 
 

@@ -1,6 +1,7 @@
 """What the solver needs from a feasible set."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -8,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bssm_jax._base.numerics import ratio
+from bssm_jax._base.numerics import ratio, scatter_like
 from bssm_jax._base.pytree import Layout, Module, PyTree
 
 Face = Any
 """A region's record of which constraints held the last projection. It warm-starts the next."""
+
+Linear = Callable[[Array], Array]
 
 INWARD = 0.01
 """The share of a probe that may leave the face, to see the kinks of h that lie on the boundary."""
@@ -23,12 +26,9 @@ class Region(Module):
 
     constrained: ClassVar[bool] = False
     weighted: ClassVar[bool] = True  # whether `project` takes weights
-    separable: ClassVar[bool] = True  # whether it limits each variable by itself
+    rescalable: ClassVar[bool] = True  # whether that stays cheap and exact, whatever the weights
+    costly: ClassVar[bool] = False  # whether `project` costs more than a few passes over x
     polyhedral: ClassVar[bool] = True  # whether the Jacobian of `project` is a projector
-
-    def in_units(self, sizes: Array) -> "Region":
-        """The set of x / sizes. Only a region that is `separable` has this."""
-        return self
 
     def no_face(self, x: Array) -> Face:
         """The face to begin with, in which no inequality is active."""
@@ -38,9 +38,13 @@ class Region(Module):
         """The point that minimises Σ weightsᵢ (yᵢ − zᵢ)², and its face. NaN if the set is empty."""
         return z, face
 
-    def tangent(self, face: Face, v: Array) -> Array:
-        """The part of v that keeps to the face."""
+    def tangent(self, face: Face, v: Array, give: Array | None = None) -> Array:
+        """The part of a step that keeps to the face. `give` is the inverse of the weights."""
         return v
+
+    def reduced(self, face: Face, gradient: Array, give: Array | None = None) -> Array:
+        """A gradient less its multipliers: the transpose of `tangent`."""
+        return self.tangent(face, gradient)
 
     def repair(self, x: Array) -> Array:
         """Remove the rounding errors of a point that is feasible in exact arithmetic."""
@@ -54,14 +58,37 @@ class Region(Module):
         """The projection y, less any rounding error by which it differs from x across the face."""
         return y
 
-    def advance(self, x: Array, v: Array, face: Face) -> Array:
+    def advance(self, x: Array, v: Array, face: Face, give: Array | None = None) -> Array:
         """A feasible point that is x + v if that is feasible. v is tangent to the face."""
-        return self.project(x + v, face)[0]
+        return self.project(x + v, face, None if give is None else 1 / give)[0]
 
-    def nudge(self, x: Array, v: Array, face: Face) -> Array:
-        """A feasible point near x + v that keeps almost, but not quite, to the face."""
+    def inward(self, face: Face, v: Array) -> Array:
+        """A step near v that keeps almost, but not quite, to the face."""
         along = self.tangent(face, v)
-        return self.project(x + along + INWARD * (v - along), self.no_face(x))[0]
+        return along + INWARD * (v - along)
+
+    def settle(self, z: Array, sizes: Array) -> Array:
+        """A feasible point near z, for variables of these sizes."""
+        return self.project(z, self.no_face(z), sizes**-2 if self.rescalable else None)[0]
+
+    def free(self, face: Face, x: Array) -> Array:
+        """Which variables can move within the face."""
+        return self.tangent(face, scatter_like(x)) != 0
+
+    def give(self, face: Face, sizes: Array) -> Linear:
+        """From a gradient to the step within the face that it asks of variables of these sizes."""
+        give = sizes**2
+        return lambda gradient: self.tangent(face, give * self.reduced(face, gradient, give), give)
+
+    def restrict(
+        self, face: Face, x: Array, gradient: Array, H: Linear, sizes: Array, distance: Array
+    ) -> tuple[Linear, Linear, Array]:
+        """The Hessian, `give` and the gradient on the part of the set around x, which is flat."""
+
+        def reduced(v: Array) -> Array:
+            return self.reduced(face, v, sizes**2)
+
+        return lambda v: reduced(H(v)), self.give(face, sizes), reduced(gradient)
 
     def projected_step(self, x: Array, v: Array, face: Face) -> Array:
         """P(x + v) − x, where `face` is that of a projection along about the same v from near x."""

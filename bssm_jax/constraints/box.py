@@ -47,9 +47,6 @@ class Bounds(Region):
 
     constrained: ClassVar[bool] = True
 
-    def in_units(self, sizes: Array) -> "Bounds":
-        return Bounds(self.lower / sizes, self.upper / sizes)
-
     def no_face(self, x: Array) -> Array:
         return self.lower < self.upper
 
@@ -59,7 +56,7 @@ class Bounds(Region):
         valid = (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
         return jnp.where(valid, y, jnp.nan), (y == z) & self.no_face(z)
 
-    def tangent(self, face: Array, v: Array) -> Array:
+    def tangent(self, face: Array, v: Array, give: Array | None = None) -> Array:
         return jnp.where(face, v, 0)
 
     def repair(self, x: Array) -> Array:

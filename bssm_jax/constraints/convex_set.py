@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from bssm_jax._base import inputs
+from bssm_jax._base.forward import directional
+from bssm_jax._base.numerics import magnitude, ratio
 from bssm_jax._base.pytree import STATIC, Layout, PyTree
 from bssm_jax._objective.objective import as_vector
 from bssm_jax._objective.tracing import Traced
-from bssm_jax.constraints.base import Constraints, Face, Region
+from bssm_jax.constraints.base import Constraints, Face, Linear, Region
 
 
 class ConvexSet(Constraints):
@@ -44,22 +46,40 @@ class Projected(Region):
     projection: Traced
 
     constrained: ClassVar[bool] = True
-    separable: ClassVar[bool] = False
+    rescalable: ClassVar[bool] = False
+    costly: ClassVar[bool] = True
     weighted: ClassVar[bool] = False
     polyhedral: ClassVar[bool] = False
 
     def project(self, z: Array, face: Face, weights: Array | None = None) -> tuple[Array, Face]:
         return self.projection(z), face
 
-    def tangent(self, face: Face, v: Array) -> Array:
+    def tangent(self, face: Face, v: Array, give: Array | None = None) -> Array:
         return jnp.zeros_like(v)
 
     def repair(self, x: Array) -> Array:
         # No row caps the boost, so this projection is what keeps a boosted point feasible.
         return self.projection(x)
 
-    def advance(self, x: Array, v: Array, face: Face) -> Array:
+    def advance(self, x: Array, v: Array, face: Face, give: Array | None = None) -> Array:
         return x
 
-    def nudge(self, x: Array, v: Array, face: Face) -> Array:
-        return self.projection(x + v)
+    def inward(self, face: Face, v: Array) -> Array:
+        return v
+
+    def free(self, face: Face, x: Array) -> Array:
+        return jnp.ones(x.shape, bool)
+
+    def restrict(
+        self, face: Face, x: Array, gradient: Array, H: Linear, sizes: Array, distance: Array
+    ) -> tuple[Linear, Linear, Array]:
+        """The projection's Jacobian, a short step downhill, shows the face and how it curves."""
+        t = ratio(distance, magnitude(gradient))
+        along = directional(self.projection, x - t * gradient)
+        if along is None:
+            return super().restrict(face, x, gradient, H, sizes, distance)
+        return (
+            lambda v: along(H(v) + (v - along(v)) * ratio(1, t)),
+            lambda v: along(sizes**2 * along(v)),
+            along(gradient),
+        )

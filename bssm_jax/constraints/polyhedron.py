@@ -105,7 +105,8 @@ class Halfspaces(Region):
     cold: WorkingSet
 
     constrained: ClassVar[bool] = True
-    separable: ClassVar[bool] = False
+    rescalable: ClassVar[bool] = False
+    costly: ClassVar[bool] = True
 
     def no_face(self, x: Array) -> WorkingSet:
         return self.cold
@@ -143,24 +144,27 @@ class Halfspaces(Region):
         steady = jnp.where(on_face, self._exact(x + face.tangent(y - x), face), y)
         return lax.stop_gradient(steady) + (y - lax.stop_gradient(y))
 
-    def tangent(self, face: WorkingSet, v: Array) -> Array:
+    def tangent(self, face: WorkingSet, v: Array, give: Array | None = None) -> Array:
         return face.tangent(v)
 
     def repair(self, x: Array) -> Array:
         return Bounds(self.rows.lower[-x.size :], self.rows.upper[-x.size :]).repair(x)
 
-    def advance(self, x: Array, v: Array, face: WorkingSet) -> Array:
+    def advance(self, x: Array, v: Array, face: WorkingSet, give: Array | None = None) -> Array:
         # Stopping at the first row is far cheaper than another projection.
         rates = self.rates(v)
         rates = jnp.where(jnp.abs(rates) > active_set.rounding(v), rates, 0)
         t = reach(self.slacks(x), jnp.where(self._sides(face) == 0, rates, 0))
         return self._exact(x + jnp.minimum(t, 1) * v, face)
 
-    def nudge(self, x: Array, v: Array, face: WorkingSet) -> Array:
+    def inward(self, face: WorkingSet, v: Array) -> Array:
         # Stepping inside every held row leaves the projection nothing to do, as a rule.
         inward = -dot(jnp.where(face.releasable(self.rows), jnp.abs(v), 0), face.basis)
         inward *= INWARD * jnp.minimum(1, jnp.max(jnp.abs(v)) / jnp.max(jnp.abs(inward)))
-        return self.project(x + face.tangent(v) + jnp.nan_to_num(inward), self.cold)[0]
+        return face.tangent(v) + jnp.nan_to_num(inward)
+
+    def free(self, face: WorkingSet, x: Array) -> Array:
+        return self._sides(face)[-x.size :] == 0
 
     def projected_step(self, x: Array, v: Array, face: WorkingSet) -> Array:
         # The face is at hand, and one more copy of the projection would be slow to compile.

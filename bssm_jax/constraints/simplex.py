@@ -22,7 +22,6 @@ class Simplex(Constraints, Region):
     total: Scalar = 1.0
 
     constrained: ClassVar[bool] = True
-    separable: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._set(total=inputs.number("total", self.total, -jnp.inf))
@@ -42,7 +41,11 @@ class Simplex(Constraints, Region):
         """
         give = jnp.ones_like(z) if weights is None else 1 / weights
         level = z / give
-        level -= lax.stop_gradient(jnp.max(level))  # so that a distant z cancels exactly
+        # No entry of y exceeds the total, which bounds τ from below. Measuring from the entry that
+        # gives the best bound makes a distant z cancel exactly, and rules most of it out at once.
+        room = jnp.abs(self.total) / give
+        best = jnp.argmax(level - room)
+        level -= lax.stop_gradient(level[best])
 
         def threshold(support: Array) -> Array:
             share = jnp.where(support, give, 0)
@@ -50,18 +53,21 @@ class Simplex(Constraints, Region):
 
         def shrink(state: tuple[Array, Array]) -> tuple[Array, Array]:
             support, _ = state
-            smaller = support & (level >= jnp.minimum(threshold(support), 0))
+            smaller = support & (level >= jnp.minimum(threshold(support), jnp.max(level)))
             return smaller, jnp.any(smaller != support)
 
-        # τ ≥ −total/give for the largest level, which rules out most of a distant z at once.
-        candidates = level >= -jnp.abs(self.total) / jnp.min(give)
+        candidates = level >= -room[best]
         support, _ = lax.while_loop(lambda state: state[1], shrink, (candidates, jnp.array(True)))
         y = self.repair(jnp.where(support, give * (level - threshold(support)), 0))
         return jnp.where(self.total >= 0, y, jnp.nan), support
 
-    def tangent(self, face: Array, v: Array) -> Array:
-        mean = jnp.sum(jnp.where(face, v, 0)) / jnp.sum(face, dtype=v.dtype)
-        return jnp.where(face, v - mean, 0)
+    def tangent(self, face: Array, v: Array, give: Array | None = None) -> Array:
+        v = jnp.where(face, v, 0)
+        return v - jnp.sum(v) * _shares(face, v, give)
+
+    def reduced(self, face: Array, gradient: Array, give: Array | None = None) -> Array:
+        gradient = jnp.where(face, gradient, 0)
+        return jnp.where(face, gradient - jnp.sum(gradient * _shares(face, gradient, give)), 0)
 
     def rounding(self, x: Array) -> Array:
         return 2 * eps(x) * length(x)
@@ -78,3 +84,9 @@ class Simplex(Constraints, Region):
 
     def rates(self, d: Array) -> Array:
         return -d
+
+
+def _shares(face: Array, like: Array, give: Array | None) -> Array:
+    """How the entries of the face share out a change of their sum."""
+    shares = jnp.where(face, jnp.ones_like(like) if give is None else give, 0)
+    return shares / jnp.sum(shares)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from bssm_jax._base.pytree import Module
-from bssm_jax._objective.objective import Objective, Point
+from bssm_jax._base.pytree import Module, select
+from bssm_jax._objective.objective import Objective
+from bssm_jax._objective.point import Point
 from bssm_jax.constraints.base import Face, Region
 from bssm_jax.methods.boost import Boost
 from bssm_jax.results import Result
@@ -36,7 +37,7 @@ class Proposal(NamedTuple):
     d: Array  # y − x, without the rounding of y where there are no constraints
     slope: Array  # ⟨∇g − w, d⟩
     face: Face
-    beta: Array
+    beta: Array  # 0 if the method has none
     nfev: Array | int = 0  # evaluations spent on finding y
     failure: Array | int = 0  # a `Status`, if there is no y
 
@@ -48,9 +49,17 @@ class Method(Module, abc.ABC):
         """Whether it uses g and h apart, and not only φ."""
         return True
 
-    def takes_diagonal(self, region: Region) -> bool:
-        """Whether it has a use for the diagonal of a `Curved` objective."""
+    def takes_sizes(self) -> bool:
+        """Whether it steps in x / D, for the D of `Point.sizes`. If not, it has its own units."""
         return False
+
+    def checks_curvature(self) -> bool:
+        """Whether a stop is examined with products of the Hessian, and not only by probes."""
+        return False
+
+    def costly(self) -> bool:
+        """Whether a proposal costs more than the branch that skips one that is not needed."""
+        return True
 
     def check(self, region: Region) -> None:
         """Raise ValueError if the method cannot work on this region."""
@@ -63,12 +72,12 @@ class Method(Module, abc.ABC):
         """Whether a run moves on when a probe finds that it has stopped on a kink or a saddle."""
         return False
 
-    def picks_units(self) -> bool:
-        """Whether the run may rescale the variables. If not, β or H is in the user's units."""
-        return False
-
     def init(self, setting: Setting, x: Array) -> Any:
         return None
+
+    def merge(self, proposed: Array, new: Any, old: Any) -> Any:
+        """The state to keep. Every trip may ask for a proposal, but only some use it."""
+        return select(proposed, new, old)
 
     @abc.abstractmethod
     def propose(

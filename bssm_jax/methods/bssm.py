@@ -9,12 +9,17 @@ from jax import Array
 from bssm_jax._base import inputs
 from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
 from bssm_jax._base.pytree import STATIC, Scalar, select
-from bssm_jax._objective.objective import Point
+from bssm_jax._objective.point import Point
 from bssm_jax.constraints.base import Face, Region
 from bssm_jax.methods.base import Method, Move, Proposal, Setting
 from bssm_jax.methods.beta import BB2, Curvature, Fixed, Rule
 from bssm_jax.methods.boost import Armijo, Boost, Secant
 from bssm_jax.methods.scaling import LBFGS, Identity, Scaling
+
+_FIRST_STEP = 0.25  # of ‖x‖: far enough to measure the curvature, and seldom too far
+_DESCENDS = 1e-3  # of the plain step's slope, which a corrected step must reach to be taken
+_ACROSS = 1e-3  # of a step; a smaller part of it that leaves the face is rounding error
+_EXPLAINED = 0.02  # of the gradient's change; if D alone predicts it so well, H needs no more
 
 
 class BSSM(Method):
@@ -35,7 +40,7 @@ class BSSM(Method):
         boost: A rule for λ from `bssm.boost`.
         backtrack: Pull y towards x until φ(y) is low enough. This stands in for the paper's
             bound on β, which needs L and σ.
-        probe: Before stopping, look on both sides of x, and move on from a kink of h.
+        probe: Before stopping, move on from a kink of h or from a saddle.
 
     Reference:
         Ferreira, Santos and Souza, "Boosted scaled subgradient method for DC programming".
@@ -67,14 +72,17 @@ class BSSM(Method):
     def needs_split(self) -> bool:
         return self.scaling.needs_h
 
-    def takes_diagonal(self, region: Region) -> bool:
-        return isinstance(self.scaling, LBFGS) and not region.constrained
+    def takes_sizes(self) -> bool:
+        return self.backtrack and self.scaling._takes_sizes
+
+    def checks_curvature(self) -> bool:
+        return True
+
+    def costly(self) -> bool:
+        return self.scaling._costly
 
     def check(self, region: Region) -> None:
-        diagonal = type(self.scaling).diagonal is not Scaling.diagonal
-        if region.constrained and not (
-            isinstance(self.scaling, Identity) or (diagonal and region.weighted)
-        ):
+        if region.constrained and not self.scaling._projects(region):
             usable = "Identity, Diagonal, AdaptiveDiagonal" if region.weighted else "Identity"
             raise ValueError(
                 f"`scaling={type(self.scaling).__name__}` needs a projection in the norm of H, "
@@ -87,88 +95,85 @@ class BSSM(Method):
     def escapes(self) -> bool:
         return self.probe
 
-    def picks_units(self) -> bool:
-        return self.backtrack and isinstance(self.scaling, LBFGS)
-
     def init(self, setting: Setting, x: Array) -> tuple[Any, Any]:
         return self.beta.init(x), self.scaling.init(setting.objective, x)
+
+    def merge(self, proposed: Array, new: Any, old: Any) -> tuple[Any, Any]:
+        return select(proposed, new[0], old[0]), self.scaling._merge(proposed, new[1], old[1])
 
     def propose(
         self, setting: Setting, state: tuple[Any, Any], point: Point, move: Move, face: Face
     ) -> tuple[Proposal, tuple[Any, Any]]:
         objective, region, _ = setting
         x, v = point.x, point.gradient  # v = ∇g(x) − w
-        s, u = move.s, _along_face(region, face, move)
+        # Where the variables have sizes D, the matrix is D⁻¹HD⁻¹, and β is chosen for x / D.
+        D = 1 if point.sizes is None else point.sizes
+        give = None if point.sizes is None or not region.rescalable else point.sizes**2
+        s, u = move.s, _along_face(region, face, move, give)
         rule, H = state
 
         # Step 2: choose H and β.
         H = self.scaling.update(objective, H, x, s, u)
-        if isinstance(self.scaling, LBFGS) and point.diagonal is not None:
-            H = self.scaling._seeded(H, point.diagonal, s, u)
-        H_s = self.scaling.apply(objective, H, s)
-        H_inverse_u, H_inverse_v = (self.scaling.solve(objective, H, a) for a in (u, v))
-        guess = _guess(point, move, H_s, H_inverse_v)
-        beta, rule = self.beta.choose(rule, Curvature(s, u, H_s, H_inverse_u, guess))
+        if objective.curved:
+            H = self.scaling._explained(H, magnitude(D * u - s / D) < _EXPLAINED * magnitude(D * u))
+        H_s = self.scaling.apply(objective, H, s / D)
+        H_inverse_u, H_inverse_v = (self.scaling.solve(objective, H, D * a) for a in (u, v))
+        first = 1 if objective.curved else _first_beta(x / D, H_inverse_v)
+        guess = ratio(2 * dot(s / D, H_s), dot(move.u - v, s), first)  # doubles the last update
+        beta, rule = self.beta.choose(rule, Curvature(s / D, D * u, H_s, H_inverse_u, guess))
         beta = jnp.asarray(beta, x.dtype)
 
         # Steps 2 and 3: minimise the quadratic model, and set d = y − x.
-        d = -beta * H_inverse_v
+        d = -beta * (D * H_inverse_v if region.rescalable else H_inverse_v / D)
         if region.constrained:
-            y, face = region.project(x + d, face, self.scaling.diagonal(H))
+            weights = self.scaling.diagonal(H) if give is None else 1 / give
+            y, face = region.project(x + d, face, weights)
             y = region.steady(x, y, face)
             d = y - x
-            model = -ratio(dot(d, self.scaling.apply(objective, H, d)), beta)
-            slope = jnp.minimum(_slope(region, face, point, y), model)
+            model = -ratio(dot(d, d if weights is None else weights * d), beta)
+            slope = jnp.minimum(_slope(region, face, point, y, give), model)
         else:
             y, slope = x + d, dot(v, d)
-        proposal = Proposal(y, d, slope, face, beta)
+        plain = Proposal(y, d, slope, face, beta)
 
-        if isinstance(self.scaling, LBFGS):
-            proposal = _quasi_newton(self.scaling, H, region, point, proposal)
-        return proposal, (rule, H)
+        # A quasi-Newton H corrects that step within its face. The plain step alone picks the face,
+        # so the fixed points are the critical points, whatever H has learned.
+        reduced = region.reduced(face, v, give)
+        step = self.scaling._corrected(H, beta * D**2, reduced)
+        if step is None:
+            return plain, (rule, H)
+        d = -region.tangent(face, step, give)
+        if region.constrained:
+            y = region.advance(
+                y, d + beta * (reduced if give is None else give * reduced), face, give
+            )
+            d, slope = y - x, _slope(region, face, point, y, give)
+        else:
+            y, slope = x + d, dot(v, d)
+        corrected = plain._replace(y=y, d=d, slope=slope)
+        return select(slope < _DESCENDS * plain.slope, corrected, plain), (rule, H)
 
 
-def _guess(point: Point, move: Move, H_s: Array, H_inverse_v: Array) -> Array:
-    """The β that doubles the last update or, if there was none, moves x by a part of its size."""
-    size = length(point.x)
-    first = ratio(0.25 * jnp.where(size > 0, size, 1), magnitude(H_inverse_v), 1)
-    if point.diagonal is not None:  # H has the right scale already
-        first = jnp.ones_like(first)
-    return ratio(2 * dot(move.s, H_s), dot(move.u - point.gradient, move.s), first)
+def _first_beta(x: Array, direction: Array) -> Array:
+    size = length(x)
+    return ratio(_FIRST_STEP * jnp.where(size > 0, size, 1), magnitude(direction), 1)
 
 
-def _along_face(region: Region, face: Face, move: Move) -> Array:
+def _along_face(region: Region, face: Face, move: Move, give: Array | None) -> Array:
     """The part of u in the span of the face and s. The rest only changes the multipliers."""
     if not region.constrained:
         return move.u
-    across = move.s - region.tangent(face, move.s)
-    size = dot(across, across)
-    size = jnp.where(size > 1e-6 * dot(move.s, move.s), size, 0)
-    return region.tangent(face, move.u) + ratio(dot(across, move.u), size) * across
+    weights = 1 if give is None else 1 / give
+    across = move.s - region.tangent(face, move.s, give)
+    size = dot(across, weights * across)
+    size = jnp.where(size > _ACROSS**2 * dot(move.s, weights * move.s), size, 0)
+    return region.reduced(face, move.u, give) + ratio(dot(across, move.u), size) * weights * across
 
 
-def _slope(region: Region, face: Face, point: Point, y: Array) -> Array:
+def _slope(region: Region, face: Face, point: Point, y: Array, give: Array | None) -> Array:
     """⟨v, y − x⟩, less the term in which large multipliers meet the rounding of x and y."""
-    along = region.tangent(face, point.gradient)
+    along = region.reduced(face, point.gradient, give)
     normal, d = point.gradient - along, y - point.x
     rounding = 4 * eps(y) * dot(jnp.abs(normal), jnp.abs(point.x) + jnp.abs(y))
     across = dot(normal, d)
     return dot(along, d) + jnp.where(jnp.abs(across) > rounding, across, 0)
-
-
-def _quasi_newton(
-    scaling: LBFGS, pairs: Any, region: Region, point: Point, plain: Proposal
-) -> Proposal:
-    """Correct the plain step within its face, if the corrected one descends.
-
-    The plain step pairs H = I with the Euclidean projection, and it alone picks the face. So
-    the fixed points are the critical points, whatever the pairs hold.
-    """
-    v = region.tangent(plain.face, point.gradient)
-    d = -region.tangent(plain.face, scaling._step(pairs, plain.beta, v))
-    if region.constrained:
-        y = region.advance(plain.y, d + plain.beta * v, plain.face)
-        d, slope = y - point.x, _slope(region, plain.face, point, y)
-    else:
-        y, slope = point.x + d, dot(v, d)
-    return select(slope < 1e-3 * plain.slope, plain._replace(y=y, d=d, slope=slope), plain)

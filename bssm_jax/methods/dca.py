@@ -10,7 +10,8 @@ from jax import Array
 from bssm_jax._base import inputs
 from bssm_jax._base.numerics import dot, length, magnitude, ratio
 from bssm_jax._base.pytree import STATIC, Scalar
-from bssm_jax._objective.objective import Point, as_vector
+from bssm_jax._objective.objective import as_vector
+from bssm_jax._objective.point import Point
 from bssm_jax.constraints.base import Face
 from bssm_jax.methods.base import Method, Move, Proposal, Setting
 from bssm_jax.methods.boost import Armijo, Boost, Off
@@ -69,7 +70,7 @@ class DCA(Method):
             push = ratio(1e-3 * length(y), magnitude(point.gradient)) * point.gradient
             face = region.project(y - push, face)[1]
         slope = dot(point.gradient, y - x)
-        return Proposal(y, y - x, slope, face, jnp.full_like(slope, jnp.nan), nfev, failure), None
+        return Proposal(y, y - x, slope, face, jnp.zeros_like(slope), nfev, failure), None
 
 
 class BDCA(DCA):

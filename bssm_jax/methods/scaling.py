@@ -17,9 +17,9 @@ from jax.scipy.sparse.linalg import cg
 
 from bssm_jax._base import inputs
 from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
-from bssm_jax._base.pytree import STATIC, Module, Scalar
+from bssm_jax._base.pytree import STATIC, Module, Scalar, select
 from bssm_jax._objective.objective import Objective, as_vector
-from bssm_jax.constraints.base import spread
+from bssm_jax.constraints.base import Region, spread
 
 __all__ = [
     "LBFGS",
@@ -41,6 +41,8 @@ class Scaling(Module, abc.ABC):
     """
 
     needs_h: ClassVar[bool] = False  # whether the rule calls `objective.subgradient`
+    _takes_sizes: ClassVar[bool] = False  # whether H is grown from the sizes of the variables
+    _costly: ClassVar[bool] = True  # whether a use of H costs more than a few passes over x
 
     def init(self, objective: Objective, x: Array) -> Any:
         """The rule's state, a pytree of arrays. x is the flat start."""
@@ -62,9 +64,29 @@ class Scaling(Module, abc.ABC):
         """The diagonal of H if it has no other entries, or None for the identity."""
         raise NotImplementedError
 
+    def _projects(self, region: Region) -> bool:
+        """Whether the region has a projection in the norm of H."""
+        return region.weighted and type(self).diagonal is not Scaling.diagonal
+
+    # A quasi-Newton rule is a simple H, which picks the face, and a correction within that face.
+
+    def _corrected(self, state: Any, initial: Array, v: Array) -> Array | None:
+        """H⁻¹v for the whole H, grown from the inverse diag(initial); None if there is no more."""
+        return None
+
+    def _explained(self, state: Any, explained: Array) -> Any:
+        """The state, given whether the sizes of the variables alone explain the last step."""
+        return state
+
+    def _merge(self, used: Array, new: Any, old: Any) -> Any:
+        """As `Method.merge`. An update that is not used had s = 0."""
+        return select(used, new, old)
+
 
 class Identity(Scaling):
     """H = I."""
+
+    _costly: ClassVar[bool] = False
 
     def apply(self, objective: Objective, state: Any, v: Array) -> Array:
         return v
@@ -74,6 +96,9 @@ class Identity(Scaling):
 
     def diagonal(self, state: Any) -> None:
         return None
+
+    def _projects(self, region: Region) -> bool:
+        return True
 
 
 class _Weights(Scaling):
@@ -234,17 +259,19 @@ class _Pairs(NamedTuple):
     products: Array  # sᵢ·uᵢ
     inverse: Array  # of the matrix of sᵢ·uⱼ with i no later than j; zero for an empty slot
     slot: Array
-    seed: Array | None  # the diagonal to grow from, if not the identity
 
 
 class LBFGS(Identity):
-    """The limited-memory BFGS matrix of the last `memory` steps, grown from I/β_k.
+    """The limited-memory BFGS matrix of the last `memory` steps, grown from D⁻²/β_k.
 
+    D holds the sizes of the variables, which are 1 until the run has found them to differ.
     A step along which φ is not safely convex clears the memory. Under constraints the matrix
     acts only within the face that the Euclidean projected step has found.
     """
 
     memory: int = dataclasses.field(default=6, metadata=STATIC)
+
+    _takes_sizes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(memory=inputs.count("memory", self.memory))
@@ -253,42 +280,35 @@ class LBFGS(Identity):
         m = self.memory
         shapes = (m, x.size), (m, x.size), (m,), (m, m)
         s, u, products, inverse = (jnp.zeros(shape, x.dtype) for shape in shapes)
-        return _Pairs(
-            s, u, products, inverse, jnp.int32(0), jnp.ones_like(x) if objective.curved else None
-        )
+        return _Pairs(s, u, products, inverse, jnp.int32(0))
 
     def update(self, objective: Objective, state: _Pairs, x: Array, s: Array, u: Array) -> _Pairs:
         here = jnp.arange(self.memory, dtype=jnp.int32) == state.slot
         all_s = lax.dynamic_update_index_in_dim(state.s, s, state.slot, 0)
         all_u = lax.dynamic_update_index_in_dim(state.u, u, state.slot, 0)
         overlaps, product = dot(all_s, u), dot(s, u)
-        # The cautious test: the cosine of the angle between s and u is at least eps.
-        scaled = u * ratio(1, product)
-        safe = (product > 0) & (eps(s) ** 2 * dot(s, s) * dot(scaled, scaled) < 1)
+        # The cautious test: the product stands out from its own rounding, in any units.
+        safe = product > eps(s) * dot(jnp.abs(s), jnp.abs(u))
         # The matrix is triangular in order of age, so dropping the oldest pair from its inverse
         # is zeroing a row and a column, and adding the newest is one product.
         kept = jnp.where(here[:, None] | here[None], 0, state.inverse)
         column = jnp.where(here, 1, -dot(kept, overlaps)) * ratio(1, product)
         grown = jnp.where(here[None], column[:, None], kept)
-        inverse = jnp.where(safe, grown, jnp.where(dot(s, s) > 0, 0, kept))  # a restart keeps it
+        moved = dot(s, s) > 0  # without a step, only the oldest pair is lost, as it would be next
+        inverse = jnp.where(safe, grown, jnp.where(moved, 0, kept))
         products = jnp.where(here, product, state.products)
-        return _Pairs(all_s, all_u, products, inverse, (state.slot + 1) % self.memory, state.seed)
+        slot = (state.slot + moved.astype(jnp.int32)) % self.memory
+        return _Pairs(all_s, all_u, products, inverse, slot)
 
-    def apply(self, objective: Objective, state: _Pairs, v: Array) -> Array:
-        return v if state.seed is None else v * state.seed
-
-    def solve(self, objective: Objective, state: _Pairs, v: Array) -> Array:
-        return v if state.seed is None else v / state.seed
-
-    def _seeded(self, state: _Pairs, diagonal: Array, s: Array, u: Array) -> _Pairs:
-        """Grow from this diagonal. Once it explains a step by itself, the pairs are stale."""
-        exact = magnitude(u - diagonal * s) < 0.02 * magnitude(u)
-        return state._replace(inverse=jnp.where(exact, 0, state.inverse), seed=diagonal)
-
-    def _step(self, state: _Pairs, beta: Array, v: Array) -> Array:
-        """β H⁻¹ v: the two-loop recursion, each loop as one triangular product."""
+    def _corrected(self, state: _Pairs, initial: Array, v: Array) -> Array:
+        """The two-loop recursion, each loop as one triangular product."""
         a = dot(state.inverse, dot(state.s, v))
-        r = beta * (v - dot(a, state.u))
-        r = r if state.seed is None else r / state.seed
+        r = initial * (v - dot(a, state.u))
         b = dot(state.products * a - dot(state.u, r), state.inverse)
         return r + dot(b, state.s)
+
+    def _explained(self, state: _Pairs, explained: Array) -> _Pairs:
+        return state._replace(inverse=jnp.where(explained, 0, state.inverse))  # they are stale
+
+    def _merge(self, used: Array, new: _Pairs, old: _Pairs) -> _Pairs:
+        return new  # which spares a copy of the pairs

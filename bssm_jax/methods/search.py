@@ -10,13 +10,15 @@ from jax import Array
 
 from bssm_jax._base.numerics import dot, length, ratio
 from bssm_jax._base.pytree import select
-from bssm_jax._objective.objective import Point
+from bssm_jax._objective.point import Point
 from bssm_jax.constraints.base import Region
 from bssm_jax.methods.base import Method, Proposal
 from bssm_jax.methods.boost import Ray
 
 _SUFFICIENT = 1e-4  # the share of the slope that φ(y) − φ(x) must reach
-_MOST_TRIALS = 60
+_CUTS = 0.02, 0.5  # the least and the most of d that one retreat keeps
+_BLIND_CUT = 0.1  # where φ is not finite, and so gives no parabola
+_MOST_TRIALS = 60  # of boosts, which ends the search of any rule
 
 
 class Line(NamedTuple):
@@ -29,11 +31,16 @@ class Line(NamedTuple):
     boost: Array
     trials: Array  # of boosts
     y: Point
+    opens: Array  # whether there is no line yet, and the trial point is to be taken as it is
 
     @classmethod
-    def along(cls, proposal: Proposal, y: Point) -> "Line":
-        zero = jnp.zeros_like(proposal.slope)
-        return cls(proposal.d, proposal.beta, proposal.slope, zero, zero, jnp.int32(0), y)
+    def opening(cls, x: Point) -> "Line":
+        zero = jnp.zeros_like(x.fun)
+        return cls(jnp.zeros_like(x.x), zero, zero, zero, zero, jnp.int32(0), x, jnp.array(True))
+
+    def along(self, proposal: Proposal) -> "Line":
+        line = Line.opening(self.y)._replace(opens=jnp.array(False))
+        return line._replace(d=proposal.d, beta=proposal.beta, slope_x=proposal.slope)
 
 
 class Verdict(NamedTuple):
@@ -41,7 +48,7 @@ class Verdict(NamedTuple):
     point: Point  # the next iterate, if finished; x itself if no step was found
     trial: Array  # the next point to evaluate, if not
     line: Line
-    rule: Any  # the state of the boost rule
+    rule: Any  # the state of the boost rule, if finished
 
 
 def review(
@@ -61,7 +68,7 @@ def review(
     """
     boost, backtrack = method.search()
     finite, at_y = trial.finite, line.boost == 0
-    trial = select(finite, trial, x)  # which keeps NaN out of unrolled derivatives
+    trial = select(finite | line.opens, trial, x)  # which keeps NaN out of unrolled derivatives
     slope = line.slope_x + dot(trial.gradient - x.gradient, line.d)
     # Stretching a step would stretch its rounding errors too, and carry it off its face.
     finest = 0 * resolution if region.constrained else resolution
@@ -69,10 +76,13 @@ def review(
 
     # If the trial is y: keep it, or move it to the minimum of a parabola.
     change = trial.fun - x.fun
+    # At the edge of its domain φ can be so steep that no step gains a fair share of the slope.
+    flattened = (change < -noise) & (slope <= -line.slope_x / 2)
     change = jnp.where(jnp.abs(change) > noise, change, (line.slope_x + slope) / 2)
-    kept = finite & (change <= _SUFFICIENT * line.slope_x) if backtrack else finite
+    kept = finite & (flattened | (change <= _SUFFICIENT * line.slope_x) | (not backtrack))
+    kept |= line.opens
     shrink = ratio(-line.slope_x, 2 * (change - line.slope_x))
-    shrink = jnp.where(finite, jnp.clip(shrink, 0.02, 0.5), 0.1)
+    shrink = jnp.where(finite, jnp.clip(shrink, *_CUTS), _BLIND_CUT)
     retreats = at_y & ~kept & backtrack & (shrink * ray.length > resolution)
     retreats &= jnp.isfinite(ray.length)
     shrink = jnp.where(retreats, shrink, 1)
@@ -89,7 +99,9 @@ def review(
     again = jnp.where(line.trials < _MOST_TRIALS, boost.retry(line.boost), 0).astype(slope.dtype)
 
     best = select(at_y & ~kept, x, select(at_y | taken, trial, line.y))
-    next_boost = jnp.where(at_y, jnp.where(kept, first, 0), jnp.where(taken, 0, again))
+    next_boost = jnp.where(
+        at_y, jnp.where(kept & ~line.opens, first, 0), jnp.where(taken, 0, again)
+    )
     boosts = next_boost > 0
     finished = ~(boosts | retreats)
     line = Line(
@@ -100,7 +112,7 @@ def review(
         jnp.where(taken, line.boost, jnp.where(boosts, next_boost, 0)),
         line.trials + boosts.astype(jnp.int32),
         best,
+        line.opens,
     )
     next_trial = region.repair(best.x + jnp.where(boosts, next_boost, 1) * line.d)
-    rule = select(finished, boost.update(rule, line.boost, line.trials), rule)
-    return Verdict(finished, best, next_trial, line, rule)
+    return Verdict(finished, best, next_trial, line, boost.update(rule, line.boost, line.trials))

@@ -1,0 +1,31 @@
+"""Exact directional derivatives, where JAX has them."""
+
+from collections.abc import Callable
+
+import jax
+from jax import Array
+
+
+def directional(f: Callable[[Array], Array], x: Array) -> Callable[[Array], Array] | None:
+    """v ↦ f′(x)v, or None if forward mode cannot differentiate f, as with a callback in it."""
+
+    @jax.jit
+    def product(x: Array, v: Array) -> Array:
+        return jax.jvp(f, (x,), (v,))[1]
+
+    try:
+        # Forward mode meets a `custom_vjp` without complaint, and fails only when it is lowered.
+        if _uses(product.trace(x, x).jaxpr, "custom_lin"):
+            return None
+    except (NotImplementedError, TypeError, ValueError):
+        return None
+    return lambda v: product(x, v)
+
+
+def _uses(value: object, primitive: str) -> bool:
+    if isinstance(value, tuple):
+        return any(_uses(item, primitive) for item in value)
+    return any(
+        eqn.primitive.name == primitive or _uses(tuple(eqn.params.values()), primitive)
+        for eqn in getattr(value, "eqns", ())
+    )

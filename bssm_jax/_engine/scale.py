@@ -1,0 +1,86 @@
+"""What counts as small or as rounding, whatever the units of x and of φ."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bssm_jax._base.numerics import dot, eps, ratio
+from bssm_jax._base.pytree import Scalar
+from bssm_jax._objective.point import Point
+from bssm_jax.constraints.base import Region
+
+SLACK = 8  # roundings of φ by which two sums of the same terms may differ
+
+
+class _Shares(NamedTuple):
+    rtol: float  # of ‖x‖: a few roundings in float32, and ten digits in float64
+    floor: float  # of ‖x0‖; what ends a run whose minimiser is 0
+    probe: float  # of ‖x‖: far beyond rtol, yet so near that φ is a parabola
+    far: float  # how many times ‖x0‖ counts as infinity
+
+
+def shares(x: Array) -> _Shares:
+    single = x.dtype == jnp.float32
+    return _Shares(5e-7, 1e-12, 1e-4, 1e14) if single else _Shares(1e-10, 1e-15, 1e-7, 1e30)
+
+
+class Scale(NamedTuple):
+    """The sizes that a run has measured. Lengths are those of x / D."""
+
+    first_fun: Array
+    first_noise: Array
+    first_norm: Array
+    hidden_noise: Array  # in φ, from cancellation inside g or h, if a probe had to measure it
+    norm: Array  # ‖x‖
+    size: Array  # ‖x‖, or near 0 the distance over which φ changes by about its own size
+    atol: Array  # the default
+
+    @classmethod
+    def at_start(cls, point: Point, norm: Array) -> "Scale":
+        return cls(*lax.stop_gradient((point.fun, point.noise, norm, 0 * norm, norm, norm, norm)))
+
+    def at(self, point: Point, norm: Array) -> "Scale":
+        point, norm = lax.stop_gradient((point, norm))
+        # A run from 0 has no scale of its own until φ has really fallen.
+        unknown = (self.first_norm == 0) & self.stuck(point)
+        extent = jnp.maximum(norm, jnp.where(unknown, 1, self.first_norm))
+        # A parabola through the start gives the width.
+        height = point.noise / (4 * eps(norm))
+        width = extent * jnp.sqrt(ratio(height, jnp.abs(self.first_fun - point.fun) + height, 1))
+        atol = eps(norm) * width + shares(norm).floor * extent
+        return self._replace(norm=norm, size=jnp.maximum(norm, width), atol=atol)
+
+    def remeasured(self, point: Point, norm: Array) -> "Scale":
+        """The scale under a new D, by which x has this norm."""
+        return self._replace(first_norm=self.first_norm * ratio(norm, self.norm, 1)).at(point, norm)
+
+    def stuck(self, point: Point) -> Array:
+        return jnp.abs(self.first_fun - point.fun) <= SLACK * point.noise
+
+    def tolerance(self, rtol: Scalar | None = None, atol: Scalar | None = None) -> Array:
+        """atol + rtol·‖x‖. With the defaults, the finest step that is worth taking."""
+        rtol = shares(self.norm).rtol if rtol is None else rtol
+        return (self.atol if atol is None else atol) + rtol * self.norm
+
+    def noise(self, region: Region, point: Point, step: Array | None = None) -> Array:
+        """The change in φ that rounding alone could make, on a step of this length or of any."""
+        noise = jnp.maximum(point.noise, self.hidden_noise)
+        if region.constrained:  # x is off its face by rounding, and the multipliers weigh that
+            noise += 4 * eps(noise) * dot(jnp.abs(point.gradient), jnp.abs(point.x))
+        if step is not None:
+            # Cancellation inside g or h is hidden from us. It is safe to allow for it on a step
+            # so short that φ cannot rise by more than rounding between its ends.
+            short = step < eps(noise) ** 0.5 * self.size
+            noise = jnp.where(short, SLACK * jnp.maximum(noise, self.first_noise), noise)
+        return lax.stop_gradient(noise)
+
+    def unbounded(self, point: Point) -> Array:
+        """Whether φ has fallen out of range, or x has run off until g − h has no digits left."""
+        largest = float(jnp.finfo(point.x.dtype).max)  # these powers of it can still be squared
+        far = jnp.minimum(shares(point.x).far * jnp.maximum(self.first_norm, 1), largest**0.45)
+        fall, start = self.first_fun - point.fun, jnp.where(self.first_norm > 0, self.first_norm, 1)
+        # The rounding of φ has grown ten thousandfold, x a thousandfold, and no digit is left.
+        lost = (point.noise > 1e4 * self.first_noise) & (self.norm > 1e3 * start)
+        lost &= point.noise > 0.1 * jnp.abs(fall)
+        return lost | ((fall > 0) & ((self.norm > far) | (point.fun < -(largest**0.8))))

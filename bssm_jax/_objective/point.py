@@ -1,0 +1,42 @@
+"""An evaluated point, and how an objective may say what size its variables have."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bssm_jax._base.numerics import eps
+from bssm_jax._base.pytree import PyTree
+
+
+class Curved(NamedTuple):
+    """What a built-in problem's φ may return: its value, with the diagonal of its Hessian.
+
+    The diagonal is shaped like x and positive. It spares a run from measuring one.
+    """
+
+    value: Array
+    diagonal: PyTree
+
+
+class Point(NamedTuple):
+    """An evaluated point."""
+
+    x: Array
+    fun: Array
+    gradient: Array
+    noise: Array  # the rounding error to expect in `fun`; NaN if anything here is not finite
+    sizes: Array | None = None  # D, such that φ is about equally curved in each entry of x / D
+
+    @classmethod
+    def of(
+        cls, x: Array, fun: Array, gradient: Array, size: Array, diagonal: Array | None = None
+    ) -> "Point":
+        """`size` is that of the terms whose sum is `fun`."""
+        finite = jnp.isfinite(fun) & jnp.all(jnp.isfinite(gradient) & jnp.isfinite(x))
+        noise = jnp.where(finite, 4 * eps(x) * size, jnp.nan)
+        return cls(x, fun, gradient, noise, None if diagonal is None else lax.rsqrt(diagonal))
+
+    @property
+    def finite(self) -> Array:
+        return jnp.isfinite(self.noise)
