@@ -17,6 +17,8 @@ from bssm_jax._objective.objective import Function
 from bssm_jax.constraints.convert import as_constraints
 from bssm_jax.results import MultiResult, Result
 
+_STARTS = 16  # of `minimize()`, where nothing is known about the problem
+
 
 class Problem(Module):
     """A DC program, ready to solve. It is a frozen pytree, so its data can be traced.
@@ -59,21 +61,35 @@ class Problem(Module):
         """n starts, along a leading axis."""
         return _sample(Packed.of(self), inputs.key(key), inputs.count("n", n))
 
-    def minimize(self, x0: PyTree, **options: Any) -> Result:
-        """One run from x0. The options are those of `bssm.minimize`."""
+    def minimize(self, x0: PyTree = None, **options: Any) -> Result:
+        """One run from x0. The options are those of `bssm.minimize`.
+
+        With no x0, a ready-made problem follows its own recipe, and any other gives the best of
+        16 runs from its `sampler`. The answer is the same each time.
+        """
+        if x0 is None:
+            x0 = self._start()
+        if x0 is None:
+            starts, rounds = self._effort()
+            return self.multistart(jax.random.key(0), starts, **{"rounds": rounds} | options).best
         x0 = self._point("x0", x0)
-        return self._polish(minimize(self.g, self.h, x0, self.args, **self._options() | options))
+        return self._polish(minimize(self.g, self.h, x0, self.args, **self._with(options)))
 
     def multistart(self, key: PRNGKey, n_starts: int, **options: Any) -> MultiResult:
         """Runs from `sample(key, n_starts)`. The options are those of `bssm.multistart`."""
         starts = self.sample(key, inputs.count("n_starts", n_starts))
-        own = self._options()
+        own = self._with(options)
         if options.get("rounds"):
             own["key"] = jax.random.fold_in(key, n_starts)  # a key that no start has used
             if self.perturb is not None:
                 own["perturb"] = Partial(_perturb, Packed.of(self))
         many = multistart(self.g, self.h, starts, self.args, **own | options)
         return MultiResult(self._polish(many.best), self._polish(many.runs))
+
+    def _with(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The problem's own options, and the caller's over them."""
+        atol = None if {"atol", "rtol"} & options.keys() else self._tolerance()
+        return self._options() | ({} if atol is None else {"atol": atol, "rtol": 0.0}) | options
 
     # The built-in problems override what follows.
 
@@ -84,11 +100,23 @@ class Problem(Module):
     def _options(self) -> dict[str, Any]:
         return {"constraints": self.constraints, "phi": self.phi}
 
+    def _tolerance(self) -> Array | None:
+        """A step that is small for these data, if the size of x is no guide to that."""
+        return None
+
+    def _start(self) -> PyTree:
+        """The one start of `minimize()`, or None if it takes several."""
+        return None
+
+    def _effort(self) -> tuple[int, int]:
+        """The starts and the rounds of `minimize()`."""
+        return _STARTS, 0
+
     def _draw(self, keys: Array) -> PyTree:
         if self.sampler is None:
             raise ValueError(
-                "This Problem has no `sampler`. Give it one, or pass your own starts to "
-                "`bssm.multistart`."
+                "This Problem has no `sampler`. Give it one, or pass your own `x0` to `minimize` "
+                "or your own starts to `bssm.multistart`."
             )
         sampler = self.sampler
         return jax.vmap(lambda key: sampler(key, *self.args))(keys)
