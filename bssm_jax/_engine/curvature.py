@@ -16,7 +16,7 @@ _NOISE = 0.1  # beside the gradient, so that the search sees the directions that
 _SETTLED = 0.01  # of the noise along one direction; with less left, none can be hiding
 
 
-def equilibrate(H: Linear, sizes: Array, free: Array, go: Array) -> tuple[Array, Array]:
+def equilibrate(H: Linear, sizes: Array, go: Array) -> tuple[Array, Array]:
     """D such that the rows of DHD are about equally large, and the number of products.
 
     This is Ruiz's iteration, with the larger of two random products for the size of a row.
@@ -25,9 +25,8 @@ def equilibrate(H: Linear, sizes: Array, free: Array, go: Array) -> tuple[Array,
 
     def sample(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         sizes, earlier, count, _ = state
-        v = jnp.where(free, sizes * jnp.sign(scatter_like(sizes, count)), 0)
-        response = jnp.abs(sizes * H(v))
-        response = jnp.where(free & jnp.isfinite(response), response, 0)
+        response = jnp.abs(sizes * H(sizes * jnp.sign(scatter_like(sizes, count))))
+        response = jnp.where(jnp.isfinite(response), response, 0)
         second = count % 2 == 1
         rows = jnp.where(second, jnp.maximum(response, earlier), response)
         seen = rows > 0
@@ -69,9 +68,13 @@ def explore(H: Linear, give: Linear, gradient: Array, sizes: Array, go: Array) -
 
     They meet negative curvature when Lanczos's method would, and keep no basis.
     """
+
+    def strength(v: Array) -> Array:
+        whole = magnitude(v * sizes)  # D²v itself could overflow
+        return whole * length(give(v * ratio(1, whole)) / sizes)
+
     noise = scatter_like(gradient) / sizes
-    steepness = magnitude(give(gradient) / sizes)
-    b = gradient * ratio(1, steepness) + noise * ratio(_NOISE, magnitude(give(noise) / sizes))
+    b = gradient * ratio(1, strength(gradient)) + noise * ratio(_NOISE, strength(noise))
     first = dot(b, give(b))
     settled = max(_SETTLED * _NOISE / b.size**0.5, 10 * eps(b)) ** 2 * first
     # Rounding costs the directions their conjugacy, so n steps are not always enough.
@@ -82,7 +85,7 @@ def explore(H: Linear, give: Linear, gradient: Array, sizes: Array, go: Array) -
         p, model = s.p / norm, s.model._replace(products=s.model.products + 1)
         Hp = H(p)
         curvature = dot(p, Hp)
-        largest = jnp.maximum(model.largest, magnitude(give(Hp) / sizes))
+        largest = jnp.maximum(model.largest, strength(Hp))
         flat = jnp.abs(curvature) <= eps(p) * largest
         t = jnp.where(flat, 0, ratio(-dot(p, s.gradient), jnp.abs(curvature)))
         falls = (flat | (curvature < 0)) & (curvature < model.least)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax._base.batching import in_any_lane
-from bssm_jax._base.numerics import dot, eps, length, ratio
+from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
 from bssm_jax._base.pytree import select, when
 from bssm_jax._engine.state import DESCENDING, PAUSED, STOPPED, Run, Task
 from bssm_jax._objective.point import Point
@@ -21,6 +21,7 @@ from bssm_jax.methods.base import Move
 from bssm_jax.results import History, Status
 
 _MOST_IDLE = 6  # steps that follow the rounding errors of the gradient; fewer occur by chance
+_LOPSIDED = 0.02  # the cosine between |x| and |∇φ|, which is about 0.6 in even units
 
 
 class Descent(NamedTuple):
@@ -96,8 +97,10 @@ def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
         small &= old.fun - new.fun <= old.noise + eps(step) ** 1.5 * (scale.first_fun - new.fun)
     stops = small | (backtrack & (idle >= _MOST_IDLE))
     stops |= step <= task.region.rounding(old.x if run.sizes is None else old.x / run.sizes)
-    phase = jnp.where(searched & (nit >= run.pause) & task.learns_sizes, PAUSED, run.phase)
-    run = run._replace(phase=jnp.where(searched & stops, STOPPED, phase))
+    if task.learns_sizes:
+        pauses = jnp.where(first, _lopsided(new), searched & (nit >= run.pause))
+        run = run._replace(phase=jnp.where(pauses, PAUSED, run.phase))
+    run = run._replace(phase=jnp.where(searched & stops, STOPPED, run.phase))
     run = run.ended(going & finished & (run.phase != STOPPED) & (nit >= task.max_steps), run.status)
     if task.trusts_steps and not task.method.escapes():  # the paper's rule, with nothing added
         run = run.ended(searched & small & ((step > 0) | (not backtrack)), Status.CONVERGED)
@@ -118,6 +121,12 @@ def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
     if task.report is not None:
         task.report(descent.run._replace(phase=jnp.int32(DESCENDING)))
     return descent
+
+
+def _lopsided(point: Point) -> Array:
+    """Whether the gradient is large only where x is small, as with variables in mixed units."""
+    steep = jnp.abs(point.gradient) * ratio(1, magnitude(point.gradient))
+    return dot(steep, jnp.abs(point.x)) < _LOPSIDED * length(point.x)
 
 
 def _propose(task: Task, go: Array, move: Move, descent: Descent) -> Descent:

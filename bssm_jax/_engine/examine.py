@@ -42,6 +42,7 @@ class _Look(NamedTuple):
     trials: Array
     nfev: Array
     x: Array  # the last trial
+    fun: Array
     lower: Array  # whether to go on from there
     curvature: Array  # the most that the probes saw
     smooth: Array  # the same, among those that crossed no kink
@@ -57,9 +58,9 @@ def examine(task: Task, run: Run) -> Run:
     scale, looks, products, rays = run.scale, go, jnp.int32(0), []
     give = region.give(run.face, sizes)
     if task.checks_curvature:
-        H, free = _hessian(task, run, sizes), region.free(run.face, x)
+        H = _hessian(task, run, sizes)
         sizes = sizes if point.sizes is None else point.sizes / jnp.min(point.sizes)
-        sizes, products = curvature.equilibrate(H, sizes, free, go)
+        sizes, products = curvature.equilibrate(H, sizes, go)
         changed = products > 2
         scale, looks = scale.remeasured(point, length(x / sizes)), go & (changed | ~paused)
     tolerance = jnp.maximum(scale.tolerance(task.rtol, task.atol), scale.tolerance())
@@ -103,6 +104,7 @@ def examine(task: Task, run: Run) -> Run:
         else select(moves, look.x, x),
         scale=scale,
         last_stop=jnp.where(paused, run.last_stop, point.fun),
+        lowest=jnp.where(moves, jnp.minimum(look.fun, run.lowest), run.lowest),
         phase=jnp.int32(DESCENDING),
         nfev=run.nfev + products + look.nfev,
     )
@@ -135,7 +137,8 @@ def _suggestions(task: Task, run: Run, model: curvature.Model, finest: Array) ->
     margin, zero = noise + model.largest * finest**2, jnp.zeros_like(noise)
     rays = [_Ray(model.newton, zero, margin, zero)]
     if task.method.escapes():
-        reach = jnp.where(dot(point.gradient, model.falling) > 0, -scale.size, scale.size)
+        reach = jnp.maximum(scale.size, scale.first_norm)
+        reach = jnp.where(dot(point.gradient, model.falling) > 0, -reach, reach)
         rays.append(_Ray(reach * model.falling, model.least * reach**2, margin, zero))
     if task.method.search()[1]:
         # Where φ is steep at a bound, its curvature says nothing about a step of useful size.
@@ -167,7 +170,8 @@ def _look(task: Task, run: Run, rays: list[_Ray], sizes: Array, go: Array, escap
         # The gain beyond a kink of h can be less than rounding, so the slopes speak for a probe:
         # φ is concave up to it, still falling there, and no higher.
         kink = escapes & (bend < 0) & (slope + bend < 0) & (change <= ray.margin)
-        lower = trial.finite & jnp.where(probes, kink, change < -ray.margin)
+        record = trial.fun < jnp.minimum(point.fun, run.lowest) - ray.margin
+        lower = trial.finite & jnp.where(probes, kink, record)
         seen, mismatch = probes & trial.finite, jnp.abs(change - slope - bend / 2)
         stiffness = jnp.where(seen, ratio(magnitude(u * sizes), length(s / sizes)), 0)
         smooth = mismatch <= ray.margin + jnp.abs(bend) / SLACK
@@ -183,6 +187,7 @@ def _look(task: Task, run: Run, rays: list[_Ray], sizes: Array, go: Array, escap
             trials=jnp.where(again, look.trials + 1, 1),
             nfev=look.nfev + 1,
             x=y,
+            fun=trial.fun,
             lower=lower,
             curvature=jnp.maximum(look.curvature, stiffness),
             smooth=jnp.maximum(look.smooth, jnp.where(smooth, stiffness, 0)),
@@ -190,7 +195,7 @@ def _look(task: Task, run: Run, rays: list[_Ray], sizes: Array, go: Array, escap
         )
 
     zero, none = jnp.zeros_like(point.fun), jnp.int32(0)
-    start = _Look(none, zero + 1, none + 1, none, point.x, jnp.array(False), zero, zero, zero)
+    start = _Look(none, zero + 1, none + 1, none, point.x, zero, jnp.array(False), zero, zero, zero)
     return lax.while_loop(lambda k: go & (k.ray < len(rays)) & ~k.lower, evaluate, start)
 
 

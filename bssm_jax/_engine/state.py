@@ -65,6 +65,7 @@ class Run(NamedTuple):
     sizes: Array | None  # the D of the last check; its least entry is 1
     scale: Scale
     last_stop: Array  # φ where the run last stopped and went on again
+    lowest: Array  # φ at the best point that a check has found; to find it again is noise
     pause: Array  # the iteration at which to check D
     phase: Array
     status: Array  # MAX_STEPS until the run finds a better reason to end
@@ -106,6 +107,7 @@ def init(task: Task, x0: Array) -> Run:
         sizes=ones if task.learns_sizes else None,
         scale=Scale(*[zero] * len(Scale._fields)),
         last_stop=zero + jnp.finfo(x.dtype).max,
+        lowest=zero + jnp.finfo(x.dtype).max,
         pause=jnp.int32(_FIRST_PAUSE),
         phase=jnp.int32(DESCENDING),
         status=jnp.int32(Status.MAX_STEPS),

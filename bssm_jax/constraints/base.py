@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bssm_jax._base.numerics import ratio, scatter_like
+from bssm_jax._base.numerics import ratio
 from bssm_jax._base.pytree import Layout, Module, PyTree
 
 Face = Any
@@ -70,10 +70,6 @@ class Region(Module):
     def settle(self, z: Array, sizes: Array) -> Array:
         """A feasible point near z, for variables of these sizes."""
         return self.project(z, self.no_face(z), sizes**-2 if self.rescalable else None)[0]
-
-    def free(self, face: Face, x: Array) -> Array:
-        """Which variables can move within the face."""
-        return self.tangent(face, scatter_like(x)) != 0
 
     def give(self, face: Face, sizes: Array) -> Linear:
         """From a gradient to the step within the face that it asks of variables of these sizes."""

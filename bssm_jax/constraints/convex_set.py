@@ -67,9 +67,6 @@ class Projected(Region):
     def inward(self, face: Face, v: Array) -> Array:
         return v
 
-    def free(self, face: Face, x: Array) -> Array:
-        return jnp.ones(x.shape, bool)
-
     def restrict(
         self, face: Face, x: Array, gradient: Array, H: Linear, sizes: Array, distance: Array
     ) -> tuple[Linear, Linear, Array]:

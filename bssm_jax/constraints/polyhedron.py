@@ -163,9 +163,6 @@ class Halfspaces(Region):
         inward *= INWARD * jnp.minimum(1, jnp.max(jnp.abs(v)) / jnp.max(jnp.abs(inward)))
         return face.tangent(v) + jnp.nan_to_num(inward)
 
-    def free(self, face: WorkingSet, x: Array) -> Array:
-        return self._sides(face)[-x.size :] == 0
-
     def projected_step(self, x: Array, v: Array, face: WorkingSet) -> Array:
         # The face is at hand, and one more copy of the projection would be slow to compile.
         return face.tangent(v) - dot(face.excess(self.rows, x), face.basis)

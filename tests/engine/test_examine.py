@@ -1,0 +1,183 @@
+"""Success means a local minimum: badly scaled fits, steep bounds and saddles."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import trust
+from instances import NIST_MODELS
+from jax.scipy.special import xlogy
+from numpy.testing import assert_allclose
+from scipy.optimize import brentq
+from scipy.special import logsumexp, softmax
+
+import bssm_jax as bssm
+from bssm_jax import Status
+
+slow = pytest.mark.slow
+
+
+def test_misra(dtype, data):
+    assert all(verdict.solved for verdict in trust.fit_from_both_starts("Misra1a"))
+
+
+@slow
+def test_all_of_nist(dtype, data):
+    verdicts = [v for name in NIST_MODELS for v in trust.fit_from_both_starts(name)]
+    assert not any(v.false for v in verdicts)
+    assert sum(v.solved for v in verdicts) >= (22 if dtype == np.float32 else 24)
+
+
+@pytest.mark.parametrize(
+    ("n", "boxed"), [(6, True), *(pytest.param(n, False, marks=slow) for n in (2, 6, 30))]
+)
+def test_rescaled_and_rotated_bowls(dtype, n, boxed):
+    success, solved = trust.rescaled_bowls(0, 200, n, boxed)
+    assert solved[success].all() and success.mean() >= 0.98
+
+
+def line(x, A, y):
+    return jnp.sum((A @ x - y) ** 2)
+
+
+def test_two_columns_in_awkward_units(dtype):
+    rng, years = np.random.default_rng(0), np.arange(1990, 2021.0)
+    cases = [
+        (np.c_[np.ones(31), years], [-999.5, 0.5], 1e-2),
+        (rng.normal(size=(31, 2)) * [1, 1e-6], [1, 2e6], 1e-4),
+    ]
+    for A, fit, single in cases:
+        box = bssm.Box(-1e7, 1e7)
+        result = bssm.minimize(line, None, [0, 0], (A, A @ fit), constraints=box)
+        assert result.success
+        assert_allclose(result.x, fit, rtol=single if dtype == np.float32 else 1e-6)
+
+
+@slow
+def test_a_free_line_through_calendar_years(dtype):
+    A = np.c_[np.ones(31), np.arange(1990, 2021.0)]
+    result = bssm.minimize(line, None, [0, 0], (A, A @ [-999.5, 0.5]))
+    assert result.success
+    assert_allclose(result.x, [-999.5, 0.5], rtol=1e-2 if dtype == np.float32 else 1e-6)
+
+
+def segments(total):
+    polyhedron = bssm.Polyhedron(A_eq=[[1, 1]], b_eq=[total], lower=0)
+    return {"simplex": bssm.Simplex(total), "polyhedron": polyhedron}
+
+
+SHARE = brentq(lambda t: 0.6 * (1e3 - t) ** -0.4 - 0.3 * t**-0.7, 1, 500)
+STEEP = {
+    "powers": (lambda x: -jnp.sum(x**0.3), 10.0, [10, 0], [5, 5]),
+    "unequal": (lambda x: -(x[0] ** 0.6 + x[1] ** 0.3), 1e3, [500, 500], [1e3 - SHARE, SHARE]),
+    "logarithm": (lambda x: -jnp.sum(jnp.log(x + 1e-12)), 1.0, [1, 0], [0.5, 0.5]),
+    "root": (lambda x: -jnp.sqrt(x[0]) - 0.1 * jnp.sqrt(x[1]), 101.0, [101, 0], [100, 1]),
+}
+
+
+@pytest.mark.parametrize("region", ["simplex", pytest.param("polyhedron", marks=slow)])
+@pytest.mark.parametrize(
+    "name", [n if n == "unequal" else pytest.param(n, marks=slow) for n in STEEP]
+)
+def test_steep_at_a_bound(dtype, name, region):
+    g, total, start, solution = STEEP[name]
+    for x0 in (start, [0, total], [total, 0]):
+        result = bssm.minimize(g, None, x0, constraints=segments(total)[region])
+        assert result.success
+        assert_allclose(result.x, solution, rtol=1e-3 if dtype == np.float32 else 1e-6)
+
+
+def free_energy(x, c):
+    return jnp.sum(xlogy(x, x)) + c @ x
+
+
+def test_entropy(dtype):
+    for top in (1, 20, 50):
+        c = np.linspace(0, top, 20)
+        result = bssm.minimize(
+            free_energy, None, np.full(20, 0.05), (c,), constraints=bssm.Simplex()
+        )
+        assert result.success and result.nfev < 1000
+        assert_allclose(result.fun, -logsumexp(-c), atol=20 * np.finfo(dtype).eps ** 0.9)
+        assert_allclose(result.x, softmax(-c), atol=np.finfo(dtype).eps ** 0.5)
+
+
+@slow
+def test_saddles_of_ready_made_problems(dtype):
+    sensors = np.array([[0.0, 0], [5, 0], [10, 0]])
+    located = bssm.problems.source_localization(sensors, np.linalg.norm(sensors - [3, 4], axis=1))
+    embedded = bssm.problems.mds([1, 1, 1])
+    for result in located.minimize([5, 0]), embedded.minimize([[0, 0], [1, 0], [2, 0]]):
+        assert result.success and result.fun < 100 * np.finfo(dtype).eps
+
+
+def valley(x, stiffness, falling):
+    """A bowl, but for a double well along one direction, whose minima are −1/4."""
+    t = falling @ x
+    return stiffness @ (x - t * falling) ** 2 / 2 + t**4 / 4 - t**2 / 2
+
+
+@pytest.mark.parametrize("batch_size", [None, pytest.param(2, marks=slow)])
+def test_one_falling_direction_among_hundreds(dtype, batch_size):
+    rng, n = np.random.default_rng(0), 300
+    oblique = rng.normal(size=n)
+    for falling in np.eye(n)[7], oblique / np.linalg.norm(oblique):
+        starts = np.stack([np.zeros(n), rng.normal(size=n), np.ones(n)])
+        starts -= np.outer(starts @ falling, falling)
+        args = rng.uniform(1, 30, n), falling
+        runs = bssm.multistart(valley, None, starts, args, batch_size=batch_size).runs
+        assert runs.success.all()
+        assert_allclose(runs.fun, -0.25, rtol=1e-5)
+
+
+def ridge(x):
+    """Convex along x[0], and with x[1] = 0 a saddle; the minima have x[1] = ±1 and φ = −1/4."""
+    return 50 * (x[0] - 0.5) ** 2 + x[1] ** 4 / 4 - x[1] ** 2 / 2 + (x[2] - 3) ** 2 - 1
+
+
+@jax.custom_vjp
+def opaque_ridge(x):
+    spec = jax.ShapeDtypeStruct((), x.dtype)
+    return jax.pure_callback(lambda x: np.asarray(ridge(np.asarray(x)), x.dtype), spec, x)
+
+
+def _opaque_gradient(x, cotangent):
+    def gradient(x):
+        a, b, c = np.asarray(x)
+        return np.array([100 * (a - 0.5), b**3 - b, 2 * (c - 3)], x.dtype)
+
+    return (cotangent * jax.pure_callback(gradient, jax.ShapeDtypeStruct(x.shape, x.dtype), x),)
+
+
+opaque_ridge.defvjp(lambda x: (opaque_ridge(x), x), _opaque_gradient)
+
+CAPS = {
+    "box": bssm.Box(upper=2),
+    "polyhedron": bssm.Polyhedron([[0, 0, 1]], [2]),
+    "convex set": bssm.ConvexSet(lambda x: jnp.minimum(x, 2)),
+}
+
+
+@slow
+@pytest.mark.parametrize("name", CAPS)
+def test_a_saddle_on_a_face(dtype, name):
+    result = bssm.minimize(ridge, None, [0, 0, 0], constraints=CAPS[name])
+    assert result.success
+    assert_allclose(result.fun, -0.25, atol=1e-5)
+
+
+def test_a_saddle_with_no_second_derivative_in_a_solver():
+    solver = bssm.Solver(opaque_ridge, None, constraints=CAPS["box"])
+    state = solver.init([0, 0, 0])
+    while not state.done:
+        state = solver.step(state)
+    assert solver.result(state).success
+    assert_allclose(state.fun, -0.25, atol=1e-5)
+
+
+@slow
+def test_an_empty_set_seen_from_afar(dtype):
+    empty = bssm.Polyhedron([[-1, 0]], [-1.1], [[1, 1]], [1], lower=0)
+    for start in [1e7, 2e7], [-1e12, 3e9], [0, 0]:
+        result = bssm.minimize(jnp.sum, None, start, constraints=empty)
+        assert result.status == Status.INFEASIBLE
