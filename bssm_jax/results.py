@@ -1,5 +1,6 @@
 """What a solve returns: `Result`, `Status`, `History` and `MultiResult`."""
 
+import dataclasses
 import enum
 import textwrap
 from typing import Any
@@ -81,6 +82,11 @@ class Result(Module):
         criticality: ‖x − P(x − v)‖, where v = ∇g(x) − w and P projects on the constraints.
             Without constraints that is ‖v‖.
         history: A `History` if one was asked for, else None.
+        aux: With `has_aux`, the second output of g, or of `phi`, at x. Else None.
+        violation: The largest violation of a `Nonlinear` constraint, in its own units, or None
+            if there is no such constraint.
+        multipliers: A tuple with an array λ for each `Nonlinear`, in order, such that the
+            Lagrangian is φ + Σ λ·fun. None if there is no such constraint.
     """
 
     x: PyTree
@@ -90,6 +96,10 @@ class Result(Module):
     nfev: Array
     criticality: Array
     history: History | None
+    _: dataclasses.KW_ONLY
+    aux: PyTree = None
+    violation: Array | None = None
+    multipliers: tuple[Array, ...] | None = None
 
     @property
     def success(self) -> Array:

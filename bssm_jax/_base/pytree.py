@@ -51,6 +51,12 @@ class Module:
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle that is older than a field gets that field's default."""
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+        vars(self).update(defaults | state)
+
     def __repr__(self) -> str:
         return self._summary()  # type: ignore[attr-defined]
 

@@ -1,0 +1,22 @@
+"""Results that version 0.1.0 pickled still load, as whole pytrees."""
+
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import bssm_jax as bssm
+
+
+def test_released_pickles_load():
+    """They hold two runs on ‖x − 1‖², from (0, 3) and (2, 2), with `history="iterates"`."""
+    saved = pickle.loads((Path(__file__).parent / "results-0.1.0.pickle").read_bytes())
+    for loaded in (saved, jax.tree.map(np.asarray, saved), pickle.loads(pickle.dumps(saved))):
+        result, many, history = loaded["result"], loaded["many"], loaded["history"]
+        assert isinstance(history, bssm.History) and history.x.shape == (5, 2)
+        assert result.success and "CONVERGED" in repr(many)
+        np.testing.assert_allclose(many.runs.x, 1, atol=1e-5)
+        np.testing.assert_array_equal(many.runs.history.fun[:, 0], [5, 2])
+        for run in (result, many.runs):
+            assert (run.aux, run.violation, run.multipliers) == (None, None, None)
