@@ -59,7 +59,7 @@ def _run(task: Task, starts: Array, schedule: Schedule, device: jax.Device) -> R
         one = partial(_solve.run, task)
         width = schedule.batch_size
         if width is None and device.platform != "cpu":
-            footprint = Footprint.of(jax.make_jaxpr(one)(starts[0]))
+            footprint = Footprint.of(jax.make_jaxpr(one)(starts[0]), device.platform)
             width = min(_MOST_LANES, footprint.copies(device))
         if width in (None, 1):
             return lax.map(one, starts)

@@ -15,9 +15,9 @@ class Footprint(NamedTuple):
     bytes: int  # of all those arrays; XLA's fusion and reuse only lower this
 
     @classmethod
-    def of(cls, jaxpr: Any) -> "Footprint":
+    def of(cls, jaxpr: Any, platform: str) -> "Footprint":
         operations, largest, total = set(), 0, 0
-        for eqn in _equations(jaxpr):
+        for eqn in _equations(jaxpr, platform):
             operations.add(eqn.primitive.name)
             operands = eqn.invars if eqn.primitive.name == "dot_general" else []
             arrays: list[Any] = [
@@ -35,11 +35,15 @@ class Footprint(NamedTuple):
         return max(1, (memory or 2**33) // (2 * self.bytes + 1))
 
 
-def _equations(value: Any) -> Iterator[core.JaxprEqn]:
+def _equations(value: Any, platform: str) -> Iterator[core.JaxprEqn]:
     if isinstance(value, (core.Jaxpr, core.ClosedJaxpr)):
         for eqn in value.eqns:
             yield eqn
-            yield from _equations(tuple(eqn.params.values()))
+            inner = tuple(eqn.params.values())
+            if names := eqn.params.get("branches_platforms"):  # only one of them is compiled
+                branches = zip(eqn.params["branches"], names, strict=True)
+                inner = tuple(b for b, on in branches if on is None or platform in on)[:1]
+            yield from _equations(inner, platform)
     elif isinstance(value, tuple):
         for item in value:
-            yield from _equations(item)
+            yield from _equations(item, platform)

@@ -56,7 +56,7 @@ def _compile(treedef: Any, avals: tuple[Any, ...], sharding: Any, x64: bool) -> 
     )
     one = jax.jit(_solve.run)
     traced = one.trace(task, jax.ShapeDtypeStruct(starts.shape[1:], starts.dtype))
-    footprint, row = Footprint.of(traced.jaxpr), traced.out_info
+    footprint, row = Footprint.of(traced.jaxpr, "cpu"), traced.out_info
     workers = min(_cores(), starts.shape[0], footprint.copies(device))
     row_bytes = sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(row))
     capacity = max(1, min(-(-starts.shape[0] // workers), _CHUNK_BYTES // row_bytes))
