@@ -1,41 +1,61 @@
 """Minimum sum-of-squares clustering."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from bssm_jax._base.numerics import dot
-from bssm_jax._base.pytree import STATIC
+from bssm_jax._base.numerics import dot, eps, length
+from bssm_jax._engine.scale import shares
 from bssm_jax._objective.objective import Curved
+from bssm_jax._schedules.blocks import Blocks, by_platform
 from bssm_jax.methods import beta, boost, scaling
 from bssm_jax.methods.bssm import BSSM
-from bssm_jax.problems import _data, _seeding
-from bssm_jax.problems._splits import all_but_least
-from bssm_jax.problems.base import Problem
+from bssm_jax.problems import _data, _nearest, _robust, _seeding
+from bssm_jax.problems._partition import Partition
+from bssm_jax.problems._splits import all_but_least, weighted_squares
 
 Totals = tuple[Array, Array, Array]  # squares by coordinate; residuals and weights by cluster
 
-_FEW_DIMENSIONS = 6  # up to which plain differences beat a matrix product
+# The more points there are, the longer the last few go on changing sides, for no gain.
 _MANY_POINTS = 50_000
-_BLOCK = 2**16  # entries of a block's largest array, so that it stays in the cache
+_COARSE = 3e-3  # the step at which a run on that many stops, as a share of a cluster's radius
+_FINE, _ROUNDINGS = 1e-10, 16  # the same for fewer points, unless that is less than so many eps
+_EFFORT, _EFFORT_ON_MANY = (8, 12), (4, 2)  # the starts and rounds of `minimize()`
 
-# β = 1 is Lloyd's step, and any β up to 2 lowers φ too. So a boost has little left to gain, and
+_SEARCHABLE = (
+    100  # of the finest steps of a line search; it may be unable to cut back a shorter one
+)
+
+
+class _Memory(scaling.LBFGS):
+    """L-BFGS that leaves short steps to Lloyd, whose own need no search.
+
+    Beside a far centre, the steps of all the others are short.
+    """
+
+    def update(self, objective: Any, state: Any, x: Array, s: Array, u: Array) -> Any:
+        long = length(s) > _SEARCHABLE * shares(x).rtol * length(x)
+        return super().update(objective, state, x, s, jnp.where(long, u, 0))
+
+
+# β = 1 is Lloyd's step, and any β below 2 lowers φ too. So a boost has little left to gain, and
 # old pairs go stale as points change clusters.
-_METHOD = BSSM(beta=beta.BB1(1, 2), scaling=scaling.LBFGS(2), boost=boost.Off())
+_METHOD = BSSM(beta=beta.BB1(1, 1.9), scaling=_Memory(2), boost=boost.Off())
 
 
 def clustering(points: Any, k: int, weights: Any = None) -> "Clustering":
     """Minimise Σᵢ wᵢ minⱼ ‖aᵢ − cⱼ‖² over k centres, the rows of x.
 
     Starts come from greedy k-means++, and a round swaps one centre or shakes a few.
-    Time and memory are linear in the number of points. To keep them so, a run on over 50,000
-    points stops at a step of 1% of their standard deviation, unless you pass `atol=None`.
+    A centre that ends with no points is moved to where it gains most. Time and memory are linear
+    in the number of points. To keep them so, a run on over 50,000 points stops at a step of 0.3%
+    of a cluster's radius, unless you pass `atol` or `rtol`.
 
     >>> problem = bssm.problems.clustering([[0, 0], [0, 1], [9, 0], [9, 1]], k=2)
-    >>> best = problem.multistart(jax.random.key(0), 4).best
+    >>> best = problem.minimize()
     >>> print(best.fun, jnp.bincount(problem.labels(best.x)))
     1.0 [2 2]
     """
@@ -45,10 +65,7 @@ def clustering(points: Any, k: int, weights: Any = None) -> "Clustering":
     return Clustering(_g, _h, (points, weights), phi=_phi, perturb=_seeding.swap, k=k)
 
 
-class Clustering(Problem):
-    _: dataclasses.KW_ONLY
-    k: int = dataclasses.field(metadata=STATIC)
-
+class Clustering(Partition):
     def labels(self, x: Any, points: Any = None) -> Array:
         """The index of the nearest centre, for the problem's points or for new ones."""
         x = self._point("x", x)
@@ -61,66 +78,66 @@ class Clustering(Problem):
         return self.k, self.args[0].shape[1]
 
     def _options(self) -> dict[str, Any]:
-        options = super()._options() | {"phi": _curved, "method": _METHOD}
-        if len(self.args[0]) > _MANY_POINTS:
-            options["atol"] = _coarse_tolerance(self.args[0])
-        return options
+        return super()._options() | {
+            "phi": Partial(_curved, _ball(self.args[0])),
+            "method": _METHOD,
+        }
+
+    def _tolerance(self) -> Array:
+        points, weights = self.args
+        share = _COARSE if len(points) > _MANY_POINTS else max(_FINE, _ROUNDINGS * eps(points))
+        return share * _robust.cluster_radius(points, weights, self.k)
+
+    def _effort(self) -> tuple[int, int]:
+        return _EFFORT_ON_MANY if len(self.args[0]) > _MANY_POINTS else _EFFORT
 
     def _draw(self, keys: Array) -> Array:
         return _seeding.seeds(keys, self.args[0], self.args[1], self.k)
 
+    def _assign(self, x: Array) -> tuple[Array, Array]:
+        points, weights = self.args
+        centres = x.astype(points.dtype)
 
-@jax.jit
-def _coarse_tolerance(points: Array) -> Array:
-    """The more points there are, the longer the last few go on changing sides, for no gain."""
-    return 1e-2 * jnp.sqrt(jnp.mean(jnp.var(lax.stop_gradient(points), axis=0)))
+        def label(blocks: Blocks) -> Array:
+            find = _nearest.finder(blocks, centres)
+            return blocks.map(find, (points,), _nearest.width(blocks, centres))
 
+        labels = by_platform(label)
+        busy = jax.ops.segment_sum(weights, labels, self.k) > 0
+        return busy, self._costs(centres[labels])
 
-def _squares(x: Array, points: Array) -> Array:
-    return jnp.sum((x[:, None] - points) ** 2, axis=-1)
+    def _costs(self, model: Array) -> Array:
+        points, weights = self.args
+        return weighted_squares(weights, jnp.broadcast_to(model, points.shape) - points)
+
+    def _through(self, row: Array, costs: Array) -> Array:
+        return self.args[0][row]
 
 
 def _g(x: Array, points: Array, weights: Array) -> Array:
-    return dot(weights, jnp.sum(_squares(x, points), axis=0))
+    return jnp.sum(weighted_squares(weights, x[:, None] - points[None]))
 
 
 def _h(x: Array, points: Array, weights: Array) -> Array:
-    return dot(weights, all_but_least(_squares(x, points)))
+    return jnp.sum(all_but_least(weighted_squares(weights, x[:, None] - points[None])))
 
 
 def _phi(x: Array, points: Array, weights: Array) -> Array:
-    return _curved(x, points, weights).value
+    return _curved(None, x, points, weights).value
 
 
-def _curved(x: Array, points: Array, weights: Array) -> Curved:
+@jax.jit
+def _ball(points: Array) -> _nearest.Ball:
+    return _nearest.Ball.around(lax.stop_gradient(points))
+
+
+def _curved(ball: _nearest.Ball | None, x: Array, points: Array, weights: Array) -> Curved:
     """φ as its exact expansion about the frozen centres, from one pass over the points.
 
     Autodiff then has no second pass to make, and every derivative is still right.
     """
     centres = lax.stop_gradient(x).astype(points.dtype)
-
-    def add_block(totals: Totals, block: Array, w: Array) -> Totals:
-        labels = _nearest(centres, lax.stop_gradient(block))
-        residuals = centres.at[labels].get(mode="promise_in_bounds") - block
-        weighted = w[:, None] * residuals
-        return (
-            totals[0] + dot(w, residuals**2),
-            totals[1].at[labels].add(weighted, mode="promise_in_bounds"),
-            totals[2].at[labels].add(w, mode="promise_in_bounds"),
-        )
-
-    size = _block_size(x, points)
-    blocks, rest = divmod(len(points), size)
-
-    def add_next(totals: Totals, start: Array) -> tuple[Totals, None]:
-        parts = (lax.dynamic_slice_in_dim(a, start, size) for a in (points, weights))
-        return add_block(totals, *parts), None
-
-    totals = (jnp.zeros_like(centres[0]), jnp.zeros_like(centres), jnp.zeros_like(centres[:, 0]))
-    totals = lax.scan(add_next, totals, size * jnp.arange(blocks))[0]
-    if rest:
-        totals = add_block(totals, points[-rest:], weights[-rest:])
-    squares, pull, mass = totals
+    squares, pull, mass = by_platform(_totals, centres, points, weights, ball)
     shift = x.astype(points.dtype) - centres
     value = jnp.sum(squares) + jnp.sum((2 * pull + mass[:, None] * shift) * shift)
     # With this diagonal the plain step is Lloyd's. An empty cluster has no gradient to scale.
@@ -128,47 +145,34 @@ def _curved(x: Array, points: Array, weights: Array) -> Curved:
     return Curved(value, jnp.broadcast_to(2 * mass[:, None], x.shape))
 
 
-def _block_size(x: Array, points: Array) -> int:
-    k, d = x.shape
-    return min(len(points), max(256, _BLOCK // (4 if d <= _FEW_DIMENSIONS else max(k, d))))
+def _totals(
+    blocks: Blocks, centres: Array, points: Array, weights: Array, ball: _nearest.Ball | None
+) -> Totals:
+    find, k = _nearest.finder(blocks, centres, ball), len(centres)
 
+    def of_block(points: Array, weights: Array) -> Totals:
+        labels = find(lax.stop_gradient(points))
+        residuals = centres.at[labels].get(mode="promise_in_bounds") - points
+        weighted = weights[:, None] * residuals  # first, so that a weight of 0 stops an overflow
 
-def _nearest(centres: Array, points: Array) -> Array:
-    """`argmin` of the distances. On a CPU either way here is many times faster than that."""
-    k, d = centres.shape
-    if d > _FEW_DIMENSIONS:
-        middle = jnp.mean(centres, axis=0)  # about which the expanded square does not cancel
-        offsets = centres - middle
-        constants = jnp.sum(offsets * (offsets / 2 + middle), axis=1, keepdims=True)
-        scores = constants - dot(offsets, points.T)
-        index = jnp.arange(k, dtype=jnp.int32)[:, None]
-        return jnp.min(jnp.where(scores == jnp.min(scores, axis=0), index, k - 1), axis=0)
+        def by_cluster(values: Array) -> Array:
+            if blocks.on_cpu:
+                return jax.ops.segment_sum(values, labels, k, mode="promise_in_bounds")
+            # A scatter there queues for a few addresses, and adds in no fixed order.
+            return dot(jax.nn.one_hot(labels, k, dtype=values.dtype, axis=0), values)
 
-    # Positive floats sort as their bits do. With a centre's index in place of the last bits of
-    # its distance, one running minimum finds it. Only a near tie can go the other way.
-    bits = (k - 1).bit_length()
-    integer = jnp.int32 if points.dtype == jnp.float32 else jnp.int64
-    columns = list(points.T)
+        squares = dot(jnp.ones_like(weights), weighted * residuals)
+        return squares, by_cluster(weighted), by_cluster(weights)
 
-    def closer(j: Array, best: Array) -> Array:
-        square = sum((column - centres[j, i]) ** 2 for i, column in enumerate(columns))
-        return jnp.minimum(
-            best, lax.bitcast_convert_type(square, integer) >> bits << bits | j.astype(integer)
-        )
-
-    best = jnp.full(len(points), jnp.iinfo(integer).max, integer)
-    # At least two whole trips, or XLA drops the loop and repeats its work in every consumer.
-    unroll = min(8, -(-k // 2))
-    order = jnp.minimum(jnp.arange(k + -k % unroll), k - 1)
-    best = lax.scan(lambda best, j: (closer(j, best), None), best, order, unroll=unroll)[0]
-    return (best & (2**bits - 1)).astype(jnp.int32)
+    return blocks.sum(of_block, (points, weights), _nearest.width(blocks, centres))
 
 
 @jax.jit
 def _labels(x: Array, points: Array) -> Array:
-    size = _block_size(x, points)
-    padded = jnp.pad(points, ((0, -len(points) % size), (0, 0)), mode="edge")
-    blocks = padded.reshape(-1, size, points.shape[1])
-    return lax.map(lambda block: _nearest(x.astype(points.dtype), block), blocks).ravel()[
-        : len(points)
-    ]
+    centres, points = lax.stop_gradient((x.astype(points.dtype), points))
+
+    def label(blocks: Blocks) -> Array:
+        find = _nearest.finder(blocks, centres)
+        return blocks.map(lambda a: _nearest.refined(centres, a, find(a)), (points,), centres.size)
+
+    return by_platform(label)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +18,15 @@ def finite(name: str, value: Any, ndim: int) -> Array:
         kind = "matrix with a row for each item" if ndim == 2 else "vector"
         raise ValueError(f"`{name}` must be a non-empty {kind}, but has shape {value.shape}.{hint}")
     inputs.entries(name, value, np.isfinite, "Remove or fill in what is not finite.")
+    return in_range(name, value)
+
+
+def in_range(name: str, value: Any) -> Array:
+    """`value` in JAX's precision, which must be able to hold it."""
+    dtype = jax.dtypes.canonicalize_dtype(value.dtype)
+    if dtype != value.dtype:
+        rule = f"That is too large for {dtype}. Rescale it, or turn on `jax_enable_x64`."
+        inputs.entries(name, value, lambda a: ~(np.abs(a) > np.finfo(dtype).max), rule)
     return jnp.asarray(value)
 
 

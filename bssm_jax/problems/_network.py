@@ -11,12 +11,15 @@ from jax import Array, lax
 from bssm_jax._base import inputs
 from bssm_jax._base.numerics import eps, norm
 from bssm_jax._base.pytree import STATIC
-from bssm_jax.problems import _data, _seeding
+from bssm_jax._objective.objective import Curved
+from bssm_jax.problems import _data, _robust, _seeding
+from bssm_jax.problems._partition import Partition
 from bssm_jax.problems._splits import all_but_least, is_least, rounded_root
-from bssm_jax.problems.base import Problem
 
 _CANDIDATES = 32  # nodes near a centre that may take its place
 _TREES = 16  # of a batch of relaxed answers, how many to snap
+_ROUNDING = 0.02  # the radius within which a length is rounded, as a share of a cluster's
+_EFFORT = 16, 4  # the starts and rounds of `minimize()`
 
 
 def network(nodes: Any, k: int, metric: Literal["l2", "l1"] = "l2") -> "Network":
@@ -32,12 +35,19 @@ def network(nodes: Any, k: int, metric: Literal["l2", "l1"] = "l2") -> "Network"
     """
     nodes = _data.finite("nodes", nodes, 2)
     inputs.choice("metric", metric, ("l2", "l1"))
-    frozen = lax.stop_gradient(nodes)
-    size = jnp.mean(norm(frozen - jnp.mean(frozen, axis=0), axis=1))
-    radius = 0.01 * jnp.where(size > 0, size, 1) + 8 * eps(size) * jnp.max(jnp.abs(frozen))
     g, h, phi = _FUNCTIONS[metric]
     k = _data.groups(k, "nodes", len(nodes))
-    return Network(g, h, (nodes, radius), phi=phi, perturb=_perturb, k=k, metric=metric)
+    args = nodes, _radius(nodes, k)
+    return Network(g, h, args, phi=phi, perturb=_perturb, k=k, metric=metric)
+
+
+@partial(jax.jit, static_argnums=1)
+def _radius(nodes: Array, k: int) -> Array:
+    nodes, ones = lax.stop_gradient(nodes), jnp.ones_like(nodes[:, 0])
+    size = _robust.cluster_radius(nodes, ones, k)
+    size = jnp.where(size > 0, size, _robust.cluster_radius(nodes, ones, 1))
+    resolution = 8 * eps(size) * _robust.median(jnp.max(jnp.abs(nodes), axis=1), ones)
+    return _ROUNDING * jnp.where(size > 0, size, 1) + resolution
 
 
 class Tree(NamedTuple):
@@ -56,9 +66,8 @@ class Tree(NamedTuple):
     cost: Array
 
 
-class Network(Problem):
+class Network(Partition):
     _: dataclasses.KW_ONLY
-    k: int = dataclasses.field(metadata=STATIC)
     metric: str = dataclasses.field(metadata=STATIC)
 
     def tree(self, x: Any) -> Tree:
@@ -73,10 +82,29 @@ class Network(Problem):
     def _shape(self) -> tuple[int, ...]:
         return self.k + 1, self.args[0].shape[1]
 
+    def _options(self) -> dict[str, Any]:
+        return super()._options() | {"phi": _CURVED[self.metric]}
+
+    def _effort(self) -> tuple[int, int]:
+        return _EFFORT
+
     def _draw(self, keys: Array) -> Array:
         nodes = self.args[0]
         centres = _seeding.seeds(keys, nodes, jnp.ones_like(nodes[:, 0]), self.k)
-        return jnp.concatenate([centres, jnp.mean(centres, axis=1, keepdims=True)], axis=1)
+        return jnp.concatenate([centres, jnp.median(centres, axis=1, keepdims=True)], axis=1)
+
+    def _assign(self, x: Array) -> tuple[Array, Array]:
+        lengths = _lengths(self.metric, x[:-1], *self.args)
+        return jnp.any(is_least(lengths), axis=1), jnp.min(lengths, axis=0)
+
+    def _costs(self, model: Array) -> Array:
+        return _lengths(self.metric, model[None], *self.args)[0]
+
+    def _through(self, row: Array, costs: Array) -> Array:
+        return self.args[0][row]
+
+    def _overhead(self, x: Array, model: Array) -> Array:
+        return _trunk(self.metric, jnp.stack([model, x[-1]]), self.args[1])
 
 
 def _lengths(metric: str, a: Array, b: Array, radius: Array | None = None) -> Array:
@@ -106,6 +134,22 @@ def _phi(metric: str, x: Array, nodes: Array, radius: Array) -> Array:
     return jnp.sum(jnp.where(is_least(lengths), lengths, 0)) + _trunk(metric, x, radius)
 
 
+def _curved(metric: str, x: Array, nodes: Array, radius: Array) -> Curved:
+    """With this diagonal the plain step is Weiszfeld's, however far from the origin x may be."""
+    centres, root = lax.stop_gradient((x[:-1], x[-1:]))
+
+    def stiffness(offsets: Array) -> Array:
+        lengths = norm(offsets, axis=-1, keepdims=True) if metric == "l2" else jnp.abs(offsets)
+        return 1 / jnp.maximum(lengths, radius)
+
+    own = is_least(_lengths(metric, centres, nodes, radius))[..., None]
+    trunk = stiffness(centres - root)
+    links = jnp.sum(jnp.where(own, stiffness(centres[:, None] - nodes[None]), 0), axis=1)
+    diagonal = jnp.concatenate([links + trunk, jnp.sum(trunk, axis=0, keepdims=True)])
+    return Curved(_phi(metric, x, nodes, radius), jnp.broadcast_to(diagonal, x.shape))
+
+
+_CURVED = {metric: partial(_curved, metric) for metric in ("l2", "l1")}
 _FUNCTIONS = {metric: [partial(f, metric) for f in (_g, _h, _phi)] for metric in ("l2", "l1")}
 
 

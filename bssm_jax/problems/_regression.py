@@ -8,39 +8,56 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 
 from bssm_jax._base.numerics import dot, ratio
-from bssm_jax._base.pytree import STATIC
 from bssm_jax._objective.objective import Curved
-from bssm_jax.problems import _data
+from bssm_jax.problems import _data, _robust
+from bssm_jax.problems._partition import Partition
 from bssm_jax.problems._splits import all_but_least, is_least
-from bssm_jax.problems.base import Problem
+
+_FAR = 100  # times the typical distance from the median: an entry beyond that is left out of a mean
+_RIDGE = 1e-3  # keeps a fit to a few rows defined, should they be alike
+_EFFORT = 16, 8  # the starts and rounds of `minimize()`
 
 
 def clusterwise_regression(X: Any, y: Any, k: int) -> "Regression":
     """Minimise Σᵢ minⱼ (wⱼᵀaᵢ + cⱼ − yᵢ)² over k affine models, for the rows aᵢ of X.
 
     Row j of x holds wⱼ, and then the model's value at the mean of X less the mean of y. That
-    keeps data far from the origin well conditioned. `coefficients(x)` gives wⱼ and cⱼ.
+    keeps data far from the origin well conditioned. The means leave out wild entries, such as a
+    code for a missing one. `coefficients(x)` gives wⱼ and cⱼ.
 
     >>> t = jnp.linspace(1, 2, 20)
     >>> X, y = jnp.tile(t, 2)[:, None], jnp.append(t, 3 * t)
     >>> problem = bssm.problems.clusterwise_regression(X, y, 2)
-    >>> slopes, intercepts = problem.coefficients(problem.multistart(jax.random.key(0), 8).best.x)
+    >>> slopes, intercepts = problem.coefficients(problem.minimize().x)
     >>> print(jnp.sort(slopes.ravel()).round(2))
     [1. 3.]
     """
     X = _data.finite("X", X, 2)
     y = _data.per_row("y", y, "X", len(X)).astype(X.dtype)
-    centre, level = jnp.mean(X, axis=0), jnp.mean(y)
-    design = jnp.column_stack([X - centre, jnp.ones_like(y)])
+    centre, level = _tame_means(X), _tame_means(y[:, None])[0]
+    design = jnp.column_stack([X - centre[None], jnp.ones_like(y)])
     k = _data.groups(k, "X", len(X))
     return Regression(
         _g, _h, (design, y - level), phi=_phi, perturb=_perturb, k=k, centre=centre, level=level
     )
 
 
-class Regression(Problem):
+@jax.jit
+def _tame_means(columns: Array) -> Array:
+    """The mean of each column, without the entries that would drag it far from all the others."""
+
+    def mean(column: Array) -> Array:
+        frozen, ones = lax.stop_gradient(column), jnp.ones_like(column)
+        middle = _robust.median(frozen, ones)
+        apart = jnp.abs(frozen - middle)
+        tame = apart <= _FAR * _robust.median(apart, jnp.sign(apart))
+        return middle + jnp.mean(column - middle, where=tame)
+
+    return jax.vmap(mean, 1)(columns)
+
+
+class Regression(Partition):
     _: dataclasses.KW_ONLY
-    k: int = dataclasses.field(metadata=STATIC)
     centre: Array
     level: Array
 
@@ -63,14 +80,34 @@ class Regression(Problem):
     def _options(self) -> dict[str, Any]:
         return super()._options() | {"phi": _curved}
 
+    def _effort(self) -> tuple[int, int]:
+        return _EFFORT
+
     def _draw(self, keys: Array) -> Array:
         design, y = self.args
-        fit = jax.vmap(lambda key: _fit_a_few(key, design, y, jnp.ones_like(y)))
-        return lax.map(lambda key: fit(random.split(key, self.k)), keys)
+
+        def add(errors: Array, key: Array) -> tuple[Array, Array]:
+            model = _fit_a_few(key, design, y, errors)
+            return jnp.fmin(errors, self._costs(model)), model
+
+        none = jnp.full_like(y, jnp.inf)
+        return lax.map(lambda key: lax.scan(add, none, random.split(key, self.k))[1], keys)
+
+    def _assign(self, x: Array) -> tuple[Array, Array]:
+        errors = _errors(x, *self.args)
+        return jnp.any(is_least(errors), axis=1), jnp.min(errors, axis=0)
+
+    def _costs(self, model: Array) -> Array:
+        return _errors(model[None], *self.args)[0]
+
+    def _through(self, row: Array, costs: Array) -> Array:
+        design, y = self.args
+        model = _fit_a_few(random.key(row), design, y, costs)
+        return model.at[-1].add(y[row] - dot(design[row], model))
 
 
 def _errors(x: Array, design: Array, y: Array) -> Array:
-    return (dot(x.astype(y.dtype), design.T) - y) ** 2
+    return (dot(x.astype(y.dtype), design.T) - y[None]) ** 2
 
 
 def _g(x: Array, design: Array, y: Array) -> Array:
@@ -86,22 +123,22 @@ def _phi(x: Array, design: Array, y: Array) -> Array:
 
 
 def _curved(x: Array, design: Array, y: Array) -> Curved:
-    errors = _errors(x, design, y)
-    own = is_least(errors)
-    # The diagonal takes each model's share of the rows, and each feature's scale.
-    share = (jnp.sum(own, axis=1, dtype=y.dtype) + 1) / len(y)
-    scale = jnp.sum(lax.stop_gradient(design) ** 2, axis=0)
-    diagonal = 2 * share[:, None] * jnp.where(scale > 0, scale, 1)
-    return Curved(jnp.sum(jnp.where(own, errors, 0)), diagonal)
+    residuals = dot(x.astype(y.dtype), design.T) - y[None]
+    own = is_least(jnp.abs(residuals))
+    # Each model's own rows, since a wild one is stiff for that model alone.
+    diagonal = 2 * dot(own.astype(y.dtype), _robust.capped(lax.stop_gradient(design) ** 2))
+    diagonal = jnp.where(diagonal > 0, diagonal, 1)  # where the gradient is 0 too
+    return Curved(jnp.sum(jnp.where(own, residuals, 0) ** 2), diagonal)
 
 
-def _fit_a_few(key: Array, design: Array, y: Array, odds: Array) -> Array:
-    """A model through a few rows, drawn in proportion to the odds."""
+def _fit_a_few(key: Array, design: Array, y: Array, errors: Array) -> Array:
+    """A model through a few rows, drawn in proportion to their residuals under other models."""
     columns = design.shape[1]
+    odds = jnp.where(jnp.any(errors > 0), jnp.sqrt(_robust.capped(errors)), 1)
     rows = random.choice(key, len(y), (columns + 1,), p=odds / jnp.sum(odds))
-    scale = ratio(1, jnp.sqrt(jnp.mean(design**2, axis=0)))
-    A = design[rows] * scale
-    normal = dot(A.T, A) + 1e-3 * jnp.eye(columns, dtype=y.dtype)
+    scale = ratio(1, jnp.max(jnp.abs(design[rows]), axis=0))
+    A = design[rows] * scale[None]
+    normal = dot(A.T, A) + _RIDGE * jnp.eye(columns, dtype=y.dtype)
     return scale * jnp.linalg.solve(normal, dot(y[rows], A))
 
 
@@ -110,5 +147,4 @@ def _perturb(key: Array, x: Array, design: Array, y: Array) -> Array:
     keys = random.split(key)
     j = random.randint(keys[0], (), 0, len(x))
     others = jnp.min(_errors(x, design, y).at[j].set(jnp.inf), axis=0)
-    odds = jnp.where(jnp.all(jnp.isfinite(others)) & jnp.any(others > 0), jnp.sqrt(others), 1)
-    return x.at[j].set(_fit_a_few(keys[1], design, y, odds).astype(x.dtype))
+    return x.at[j].set(_fit_a_few(keys[1], design, y, others).astype(x.dtype))

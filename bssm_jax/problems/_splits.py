@@ -13,6 +13,11 @@ def squares(a: Array, b: Array) -> Array:
     return reduce(jnp.add, ((u[:, None] - v[None]) ** 2 for u, v in zip(a.T, b.T, strict=True)))
 
 
+def weighted_squares(weights: Array, offsets: Array) -> Array:
+    """wᵢ‖vᵢ‖² for the rows vᵢ of the last two axes. It is 0 if wᵢ is, however long vᵢ may be."""
+    return jnp.sum(jnp.broadcast_to(weights[:, None], offsets.shape) * offsets * offsets, axis=-1)
+
+
 def is_least(costs: Array) -> Array:
     """A mask with one entry in each column: its least."""
     return jnp.arange(len(costs))[:, None] == jnp.argmin(costs, axis=0)

@@ -125,7 +125,10 @@ class Problem(Module):
         return result
 
     def _point(self, name: str, x: PyTree, batched: bool = False) -> PyTree:
-        x, shape = inputs.point(name, x), self._shape()
+        shape = self._shape()
+        if shape is not None and isinstance(x, list):  # of rows, which is no pytree here
+            x = inputs.floats(name, x)
+        x = inputs.point(name, x)
         if shape is not None:
             got = getattr(x, "shape", ())
             if (got[-len(shape) :] if batched else got) != shape:
