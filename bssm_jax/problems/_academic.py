@@ -11,6 +11,9 @@ from bssm_jax._base import inputs
 from bssm_jax._base.pytree import STATIC
 from bssm_jax.problems.base import Problem
 
+_EFFORT = 8, 100  # starts and rounds: ex2 has a local minimum for most patterns of signs
+_MOST_FOR_ROUNDS = 1000  # variables, beyond which so many rounds would be slow
+
 
 class Academic(Problem):
     """A test problem with its least value, `minimum`. Starts are uniform on [−10, 10]ⁿ."""
@@ -21,6 +24,9 @@ class Academic(Problem):
 
     def _shape(self) -> tuple[int, ...]:
         return (self.n,)
+
+    def _effort(self) -> tuple[int, int]:
+        return _EFFORT if self.n <= _MOST_FOR_ROUNDS else (_EFFORT[0], 0)
 
     def _draw(self, keys: Array) -> Array:
         return jax.vmap(lambda key: jax.random.uniform(key, (self.n,), minval=-10, maxval=10))(keys)

@@ -13,8 +13,8 @@ from bssm_jax._base.pytree import Layout
 from bssm_jax.constraints.base import Constraints, Region
 from bssm_jax.constraints.box import Box
 from bssm_jax.constraints.polyhedron import Polyhedron
-from bssm_jax.problems import _data
-from bssm_jax.problems._splits import rounded_root
+from bssm_jax.problems import _data, _robust
+from bssm_jax.problems._splits import rounded_root, weighted_squares
 from bssm_jax.problems.base import Problem
 from bssm_jax.results import Result
 
@@ -32,7 +32,7 @@ def fermat_weber(
     point site exactly when it is the answer.
 
     >>> problem = bssm.problems.fermat_weber([[0, 0], [1, 0], [0, 1]], weights=[2, 1, 1])
-    >>> problem.minimize([1.0, 1.0]).x.tolist()
+    >>> problem.minimize().x.tolist()
     [0.0, 0.0]
     """
     inputs.choice("squared", squared, (False, True))
@@ -52,7 +52,7 @@ def fermat_weber(
     origin = jnp.zeros(points.shape[1], points.dtype)
     regions = tuple(site.bind(Layout.of(origin)) for site in sets)
 
-    args = points, regions, weights, *_middle_and_size(points, regions, origin)
+    args = points, regions, weights, *_middle_and_size(points, regions, weights)
     if squared:
         return FermatWeber(_g_squared, _h_squared, args, phi=_phi_squared, sampler=_sample)
     return FermatWeber(_g_plain, _h_plain, args, phi=_phi_plain, sampler=_sample)
@@ -74,21 +74,33 @@ def _nearest(x: Array, points: Array, regions: tuple[Region, ...]) -> Array:
 
 
 @jax.jit
-def _middle_and_size(points: Array, regions: tuple[Region, ...], x: Array) -> tuple[Array, Array]:
-    points, regions = lax.stop_gradient((points, regions))
-    anchors = _nearest(jnp.mean(points, axis=0) if len(points) else x, points, regions)
-    middle = jnp.median(anchors, axis=0)
-    distances = norm(anchors - middle, axis=1)
-    size = jnp.nanmedian(jnp.where(distances > 0, distances, jnp.nan))
-    return middle, jnp.where(size > 0, size, 1)
+def _middle_and_size(points: Array, regions: Any, weights: Array) -> tuple[Array, Array]:
+    """The weighted medians of the sites, and of their distances from there."""
+    points, regions, weights = lax.stop_gradient((points, regions, weights))
+    x = jnp.zeros(points.shape[1], points.dtype)
+    if regions and len(points):
+        own = weights[: len(points)]
+        x = jnp.where(jnp.any(own > 0), _robust.middle(points, own), x)
+    middle = _robust.middle(_nearest(x, points, regions), weights)
+    distances = _lengths(_offsets(middle, points, regions))
+    weights = jnp.where(distances > 0, weights, 0)
+    return middle, jnp.where(jnp.any(weights > 0), _robust.median(distances, weights), 1)
 
 
-def _squares(x: Array, points: Array, regions: tuple[Region, ...]) -> Array:
-    return jnp.sum((x - _nearest(x, points, regions)) ** 2, axis=1)
+def _offsets(x: Array, points: Array, regions: tuple[Region, ...]) -> Array:
+    return x[None] - _nearest(x, points, regions)
+
+
+def _lengths(offsets: Array, weights: Array | float = 1.0, radius: Array | None = None) -> Array:
+    """The weighted lengths of the rows, rounded within `radius` if that is given."""
+    offsets, units = _robust.shrunk(offsets)
+    squares = jnp.sum(offsets**2, axis=1)
+    roots = sqrt(squares) if radius is None else rounded_root(squares, radius)
+    return weights * units * roots
 
 
 def _phi_squared(x: Array, points: Array, regions: Any, weights: Array, *_: Array) -> Array:
-    return dot(weights, _squares(x, points, regions))
+    return jnp.sum(weighted_squares(weights, _offsets(x, points, regions)))
 
 
 def _g_squared(x: Array, points: Array, regions: Any, weights: Array, *_: Array) -> Array:
@@ -97,7 +109,7 @@ def _g_squared(x: Array, points: Array, regions: Any, weights: Array, *_: Array)
 
 def _h_squared(x: Array, points: Array, regions: Any, weights: Array, *_: Array) -> Array:
     nearest = _nearest(x, points, regions)
-    return dot(weights, jnp.sum(nearest * (2 * x - nearest), axis=1))
+    return jnp.sum(weights[:, None] * nearest * (2 * x[None] - nearest))
 
 
 def _radius(middle: Array, size: Array) -> Array:
@@ -106,7 +118,7 @@ def _radius(middle: Array, size: Array) -> Array:
 
 
 def _g_plain(x: Array, points: Array, regions: Any, weights: Array, *frame: Array) -> Array:
-    return dot(weights, rounded_root(_squares(x, points, regions), _radius(*frame)))
+    return jnp.sum(_lengths(_offsets(x, points, regions), weights, _radius(*frame)))
 
 
 def _h_plain(x: Array, *_: Any) -> Array:
@@ -114,7 +126,7 @@ def _h_plain(x: Array, *_: Any) -> Array:
 
 
 def _phi_plain(x: Array, points: Array, regions: Any, weights: Array, *_: Array) -> Array:
-    return dot(weights, sqrt(_squares(x, points, regions)))
+    return jnp.sum(_lengths(_offsets(x, points, regions), weights))
 
 
 def _sample(key: Array, points: Array, regions: Any, weights: Array, *frame: Array) -> Array:
@@ -125,13 +137,16 @@ def _sample(key: Array, points: Array, regions: Any, weights: Array, *frame: Arr
 class FermatWeber(Problem):
     def distances(self, x: Any) -> Array:
         """The distance from x to each point site, and then to each set."""
-        return sqrt(_squares(self._point("x", x), *self.args[:2]))
+        return _lengths(_offsets(self._point("x", x), *self.args[:2]))
 
     def _shape(self) -> tuple[int, ...]:
         return self.args[0].shape[1:]
 
     def _options(self) -> dict[str, Any]:
         return super()._options() | ({"phi": None} if self.g is _g_plain else {})
+
+    def _start(self) -> Array:
+        return self.args[3]  # the middle, which a far site cannot drag away as it does a centroid
 
     def _polish(self, result: Result) -> Result:
         if self.g is not _g_plain:
@@ -147,9 +162,10 @@ def _unround(args: tuple[Any, ...], x: Array, fun: Array) -> tuple[Array, Array]
         return lax.map(lambda pair: _unround(args, *pair), (x, fun))
     points, regions, weights, *frame = args
     if len(points):
-        site = points[jnp.argmin(jnp.sum((x - points) ** 2, axis=1))].astype(x.dtype)
-        offsets = lax.stop_gradient(site - _nearest(site, points, regions))
-        distances = norm(offsets, axis=1)
+        apart = jnp.where(weights[: len(points)] > 0, _lengths(x[None] - points), jnp.inf)
+        site = points[jnp.argmin(apart)].astype(x.dtype)
+        offsets = lax.stop_gradient(_offsets(site, points, regions))
+        distances = _lengths(offsets)
         # A site is the minimiser when its weight can hold against the pull of all the others.
         pull = norm(dot(ratio(weights, distances), offsets))
         holds = pull <= jnp.sum(jnp.where(distances == 0, weights, 0)) * (1 + 8 * eps(x))

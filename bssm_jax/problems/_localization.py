@@ -7,6 +7,7 @@ from jax import Array, random
 
 from bssm_jax._base.numerics import norm
 from bssm_jax.problems import _data
+from bssm_jax.problems._gaps import exact_gaps
 from bssm_jax.problems.base import Problem
 
 
@@ -16,7 +17,7 @@ def source_localization(sensors: Any, distances: Any) -> "Localization":
     For many sources, make the problem inside a function and `jax.vmap` it over the ranges.
 
     >>> problem = bssm.problems.source_localization([[0, 0], [6, 0], [0, 8]], [5, 5, 5])
-    >>> print(problem.multistart(jax.random.key(0), 8).best.x.round(3))
+    >>> print(problem.minimize().x.round(3))
     [3. 4.]
     """
     sensors = _data.finite("sensors", sensors, 2)
@@ -29,8 +30,7 @@ def source_localization(sensors: Any, distances: Any) -> "Localization":
 class Localization(Problem):
     def residuals(self, x: Any) -> Array:
         """Each measured range less the fitted one."""
-        sensors, distances = self.args
-        return distances - norm(self._point("x", x) - sensors, axis=1)
+        return -_gaps(self._point("x", x), *self.args)
 
     def _shape(self) -> tuple[int, ...]:
         return self.args[0].shape[1:]
@@ -47,7 +47,12 @@ def _h(x: Array, sensors: Array, distances: Array) -> Array:
 
 
 def _phi(x: Array, sensors: Array, distances: Array) -> Array:
-    return jnp.sum((distances - norm(x - sensors, axis=1)) ** 2)
+    return jnp.sum(_gaps(x, sensors, distances) ** 2)
+
+
+def _gaps(x: Array, sensors: Array, distances: Array) -> Array:
+    """Exact ones, since the range of a far sensor has few digits to spare."""
+    return exact_gaps(x[:, None], sensors.T, norm(x - sensors, axis=1), distances)
 
 
 def _sample(key: Array, sensors: Array, distances: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import reduce
 from typing import Any
 
 import jax
@@ -9,68 +10,91 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import Partial
 
 from bssm_jax._base import inputs
-from bssm_jax._base.numerics import ratio, sqrt
+from bssm_jax._base.batching import in_any_lane
+from bssm_jax._base.numerics import eps, ratio, sqrt
 from bssm_jax._base.pytree import STATIC
+from bssm_jax._objective.objective import Curved
+from bssm_jax._schedules.blocks import ACCELERATOR, Blocks, by_platform
 from bssm_jax.problems import _data
+from bssm_jax.problems._classical import classical_scaling
+from bssm_jax.problems._gaps import exact_gaps
 from bssm_jax.problems._splits import squares
 from bssm_jax.problems.base import Problem
 
-_BLOCK = 2**15  # pairs at a time, so that their arrays stay in the cache
+_ASYMMETRY = 1e-5  # of the largest entry, that may be put down to rounding
+_ACCURACY = 1e-5  # of the stress, short of which a slower and more exact sum is worth its time
+_FEW_PAIRS = 2**14  # up to which one block and plain sums suit every platform
 
 
 def mds(dissimilarities: Any, dim: int = 2, weights: Any = None) -> "MDS":
     """Minimise the stress Σ_{i<j} wᵢⱼ (‖xᵢ − xⱼ‖ − δᵢⱼ)² over the rows of x, of shape (n, dim).
 
     `dissimilarities` and `weights` are symmetric matrices, or condensed vectors as from
-    `scipy.spatial.distance.pdist`. A NaN dissimilarity is a missing one, and the diagonal is
-    ignored.
+    `scipy.spatial.distance.pdist`. A NaN dissimilarity is a missing one. Whatever stands on the
+    diagonal, or for a pair that is missing or has weight 0, is ignored.
 
     >>> problem = bssm.problems.mds([3, 4, 5])
-    >>> best = problem.multistart(jax.random.key(0), 4).best
+    >>> best = problem.minimize()
     >>> print(problem.distances(best.x)[0].round(3))
     [0. 3. 4.]
     """
     delta = _square("dissimilarities", dissimilarities)
-    w = jnp.ones_like(delta) if weights is None else _square("weights", weights)
+    w = np.ones(delta.shape, delta.dtype) if weights is None else _square("weights", weights)
     if w.shape != delta.shape:
         raise ValueError(
             f"`weights` is for {w.shape} pairs and `dissimilarities` for {delta.shape}. Match them."
         )
-    inputs.entries("weights", w, np.isfinite, "Give a missing pair the weight 0.")
-    args = _known(delta, w.astype(delta.dtype))
+    delta, w = _pairs(delta, w)
+    rule = "Give a missing pair the weight 0, as also a pair at distance 0 under `1 / D`."
+    inputs.entries("weights", w, np.isfinite, rule)
+    inputs.entries(
+        "dissimilarities", delta, np.isfinite, "Use NaN on both sides for a missing pair."
+    )
+    _check("weights", w)
+    _check("dissimilarities", delta)
+    args = _symmetric(_data.in_range("dissimilarities", delta), _data.in_range("weights", w))
     return MDS(_g, _h, args, phi=_phi, perturb=_perturb, dim=inputs.count("dim", dim))
 
 
-def _square(name: str, value: Any) -> Array:
+def _square(name: str, value: Any) -> Any:
     value = inputs.floats(name, value)
     n = (1 + math.isqrt(1 + 8 * value.size)) // 2
     if value.ndim == 1 and value.size and n * (n - 1) == 2 * value.size:
-        upper = jnp.zeros_like(value, shape=(n, n)).at[np.triu_indices(n, 1)].set(value)
-        value = upper + upper.T
+        places = np.zeros((n, n), np.int32)
+        places[np.triu_indices(n, 1)] = np.arange(value.size)
+        value = value[places + places.T]
     if value.ndim != 2 or value.shape[0] != value.shape[1] or len(value) < 2:
         raise ValueError(
             f"`{name}` has shape {value.shape}. Give a square matrix of two rows or more, or its "
             "n(n − 1)/2 entries above the diagonal."
         )
+    return value
 
-    def symmetric(a: np.ndarray) -> np.ndarray:
-        scale = np.nanmax(a, initial=0)
-        return (np.abs(a - a.T) <= 1e-5 * scale) | (np.isnan(a) & np.isnan(a.T))
 
-    inputs.entries(name, value, lambda a: ~np.isinf(a), "Use NaN for a missing dissimilarity.")
+def _pairs(delta: Any, w: Any) -> tuple[Any, Any]:
+    """Both matrices, with zeros for what is ignored. NumPy's stay on the host to be checked."""
+    xp: Any = jnp if isinstance(delta, jax.Array) or isinstance(w, jax.Array) else np
+    missing = xp.isnan(delta)
+    # A NaN on one side only stays, so that it is refused.
+    ignored = (missing & missing.T) | xp.eye(len(delta), dtype=bool)
+    # Where the weight is 0 a usable value stays too, for the derivative in that weight.
+    usable = (delta >= 0) & (delta <= np.finfo(np.float32).max)
+    ignored |= (w == 0) & (w.T == 0) & ~(usable & usable.T)
+    return xp.where(ignored, 0, delta), xp.where(ignored, 0, w)
+
+
+def _check(name: str, value: Any) -> None:
     _data.nonnegative(name, value)
-    inputs.entries(name, value, symmetric, "Its mirror image differs. Pass `(D + D.T) / 2`.")
-    return jnp.asarray(value)
+    rule = "Its mirror image differs. Pass `(D + D.T) / 2`."
+    inputs.entries(name, value, lambda a: np.abs(a - a.T) <= _ASYMMETRY * a.max(), rule)
 
 
 @jax.jit
-def _known(delta: Array, w: Array) -> tuple[Array, Array]:
-    """Both matrices, exactly symmetric, with zeros for the diagonal and the missing pairs."""
-    known = ~jnp.isnan(delta) & ~jnp.eye(len(delta), dtype=bool)
-    delta, w = jnp.where(known, delta, 0), jnp.where(known, w, 0)
-    return (delta + delta.T) / 2, (w + w.T) / 2
+def _symmetric(delta: Array, w: Array) -> tuple[Array, Array]:
+    return delta / 2 + delta.T / 2, (w / 2 + w.T / 2).astype(delta.dtype)
 
 
 class MDS(Problem):
@@ -85,23 +109,46 @@ class MDS(Problem):
     def stress(self, x: Any) -> Array:
         """The normalised stress, φ(x) / Σ_{i<j} wᵢⱼ δᵢⱼ²."""
         delta, w = self.args
-        return 2 * self.value(x) / jnp.sum(w * delta**2)
+        return 2 * self.value(x) / jnp.sum(w * delta * delta)
 
     def _shape(self) -> tuple[int, ...]:
         return len(self.args[0]), self.dim
 
+    def _options(self) -> dict[str, Any]:
+        return super()._options() | {"phi": Partial(_curved, _diagonal(self))}
+
+    def _start(self) -> Array:
+        return _classical(self)
+
     def _draw(self, keys: Array) -> Array:
         delta, w = self.args
-        scale = jnp.sqrt(ratio(jnp.sum(w * delta**2), 2 * self.dim * jnp.sum(w), 1))
+        scale = jnp.sqrt(ratio(jnp.sum(w * delta * delta), 2 * self.dim * jnp.sum(w), 1))
         return scale * jax.vmap(lambda key: random.normal(key, self._shape(), delta.dtype))(keys)
 
 
+@jax.jit
+def _classical(problem: MDS) -> Array:
+    delta, w = lax.stop_gradient(problem.args)
+    return classical_scaling(delta, w > 0, problem.dim)
+
+
 def _g(x: Array, delta: Array, w: Array) -> Array:
-    return jnp.sum(w * (squares(x, x) + delta**2)) / 2
+    return jnp.sum(w * squares(x, x) + w * delta * delta) / 2
 
 
 def _h(x: Array, delta: Array, w: Array) -> Array:
     return jnp.sum(w * delta * sqrt(squares(x, x)))
+
+
+@jax.jit
+def _diagonal(problem: MDS) -> Array:
+    """That of g's Hessian. With equal weights, it makes the plain step SMACOF's."""
+    mass = jnp.sum(lax.stop_gradient(problem.args[1]), axis=1, keepdims=True)
+    return jnp.broadcast_to(2 * jnp.where(mass > 0, mass, 1), problem._shape())
+
+
+def _curved(diagonal: Array, x: Array, delta: Array, w: Array) -> Curved:
+    return Curved(_phi(x, delta, w), diagonal)
 
 
 @jax.custom_jvp
@@ -119,7 +166,7 @@ def _phi_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Arr
     if not isinstance(d_delta, SymbolicZero):
         change -= jnp.sum(w * (sqrt(squares(x, x)) - delta) * d_delta)
     if not isinstance(dw, SymbolicZero):
-        change += jnp.sum((sqrt(squares(x, x)) - delta) ** 2 * dw) / 2
+        change += jnp.sum((errors := sqrt(squares(x, x)) - delta) * dw * errors) / 2
     return value, change
 
 
@@ -128,17 +175,38 @@ _phi.defjvp(_phi_jvp, symbolic_zeros=True)
 
 def _stress_and_gradient(x: Array, delta: Array, w: Array) -> tuple[Array, Array]:
     x = x.astype(delta.dtype)
+    if delta.size > _FEW_PAIRS:
+        return by_platform(_in_blocks, x, delta, w)
+    value, gradient = _in_blocks(ACCELERATOR, x, delta, w)
+    # Among few pairs, the rounding of one far point's distances can show in the stress.
+    frozen = lax.stop_gradient((x, delta, w, value))
+    exact = _exact_if_needed(*frozen) if x.dtype == jnp.float32 else frozen[-1]
+    return exact + jnp.where(jnp.isfinite(value), value - frozen[-1], 0), gradient
+
+
+def _exact_if_needed(x: Array, delta: Array, w: Array, value: Array) -> Array:
+    def exact() -> Array:
+        gaps = exact_gaps(x.T[:, :, None], x.T[:, None], sqrt(squares(x, x)), delta)
+        return jnp.sum(w * gaps * gaps) / 2
+
+    far = jnp.argmax(jnp.sum((x - jnp.mean(x, axis=0, keepdims=True)) ** 2, axis=1))
+    doubtful = (eps(x) / _ACCURACY) ** 2 * jnp.max(w[far] * delta[far] * delta[far]) > value
+    return jnp.where(doubtful, lax.cond(in_any_lane(doubtful), exact, lambda: value), value)
+
+
+def _in_blocks(blocks: Blocks, x: Array, delta: Array, w: Array) -> tuple[Array, Array]:
     columns = x.T
 
-    def row(parts: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        point, delta, w = parts
-        offsets = [a - column for a, column in zip(point, columns, strict=True)]
-        distance = sqrt(sum(offset**2 for offset in offsets))
-        pull = ratio(w * (distance - delta), distance)
-        gradient = jnp.stack([jnp.sum(pull * offset) for offset in offsets])
-        return jnp.sum(w * (distance - delta) ** 2) / 2, 2 * gradient
+    def rows(points: Array, delta: Array, w: Array) -> tuple[Array, Array]:
+        offsets = [a[:, None] - b[None] for a, b in zip(points.T, columns, strict=True)]
+        distance = sqrt(reduce(jnp.add, (offset**2 for offset in offsets)))
+        gaps = distance - delta
+        weighted = w * gaps  # first, so that a weight of 0 stops an overflow
+        pull = ratio(weighted, distance)
+        gradient = jnp.stack([blocks.row_sums(pull * offset) for offset in offsets], axis=1)
+        return blocks.row_sums(weighted * gaps) / 2, 2 * gradient
 
-    values, gradient = lax.map(row, (x, delta, w), batch_size=max(1, min(len(x), _BLOCK // len(x))))
+    values, gradient = blocks.map(rows, (x, delta, w), 4 * len(x))  # δ, w, the distances, a term
     return jnp.sum(values), gradient
 
 
