@@ -9,26 +9,34 @@ from jax import Array, lax
 from bssm_jax._base.numerics import dot
 from bssm_jax._base.pytree import Layout
 from bssm_jax.constraints.base import Region
-from bssm_jax.problems import _data
+from bssm_jax.problems import _data, _sparse
+from bssm_jax.problems._sparse import Sparse
 from bssm_jax.problems.base import Problem
+
+_MOST_FOR_EIGENVALUES = 1000  # variables; beyond them ν comes from Gershgorin's bound
+_MOST_STARTS = 128  # of `minimize()`
+_WORK = 2**22  # entries of Q times starts, at most, unless that leaves no start
 
 
 def quadratic(Q: Any, q: Any, constraints: Any = None) -> Problem:
     """Minimise ½xᵀQx + qᵀx. Q may be indefinite or unsymmetric.
+
+    A sparse Q, from SciPy or `jax.experimental.sparse`, stays sparse.
 
     The split is the paper's: g = (ν/2)‖x‖² + qᵀx and h = ½xᵀ(νI − Q)x, with ν just above the
     largest eigenvalue of Q. Starts are Gaussian points at 0.1 to 100 times the size of the
     feasible set, projected on it, so that they cover its inside, its faces and its vertices.
 
     >>> problem = bssm.problems.quadratic([[-2, 0], [0, -2]], [0.5, 1.5], bssm.Box(0, 1))
-    >>> problem.multistart(jax.random.key(0), 16).best.x.tolist()
+    >>> problem.minimize().x.tolist()
     [1.0, 0.0]
     """
-    Q = _data.finite("Q", Q, 2)
+    Q = _sparse.matrix("Q", Q) if _sparse.is_sparse(Q) else _data.finite("Q", Q, 2)
     if Q.shape[0] != Q.shape[1]:
         raise ValueError(f"`Q` must be square, but has shape {Q.shape}.")
-    q = _data.per_row("q", q, "Q", len(Q))
-    return Quadratic(_g, _h, (*_symmetric(Q), q), constraints, phi=_phi)
+    q = _data.per_row("q", q, "Q", Q.shape[0])
+    args = (Q, _sparse_nu(Q)) if isinstance(Q, Sparse) else _symmetric(Q)
+    return Quadratic(_g, _h, (*args, q), constraints, phi=_phi)
 
 
 @jax.jit
@@ -37,28 +45,51 @@ def _symmetric(Q: Array) -> tuple[Array, Array]:
     Q = (Q + Q.T) / 2
     frozen = lax.stop_gradient(Q)
     bound = jnp.max(jnp.sum(jnp.abs(frozen), axis=1))
-    largest = jnp.linalg.eigvalsh(frozen)[-1] if len(Q) <= 1000 else bound
-    return Q, jnp.maximum(largest, 0) + jnp.where(bound > 0, 1e-3 * bound, 1)
+    largest = jnp.linalg.eigvalsh(frozen)[-1] if len(Q) <= _MOST_FOR_EIGENVALUES else bound
+    return Q, _above(largest, bound)
 
 
-def _g(x: Array, Q: Array, nu: Array, q: Array) -> Array:
+@jax.jit
+def _sparse_nu(Q: Sparse) -> Array:
+    Q, n = lax.stop_gradient(Q), Q.shape[0]
+    if n <= _MOST_FOR_EIGENVALUES:
+        return _symmetric(Q.dense())[1]
+    rows, columns = (jax.ops.segment_sum(jnp.abs(Q.values), i, n) for i in (Q.rows, Q.columns))
+    bound = jnp.max(rows + columns) / 2
+    return _above(bound, bound)
+
+
+def _above(largest: Array, bound: Array) -> Array:
+    """A positive number just above the largest eigenvalue, given a bound on all their sizes."""
+    return jnp.maximum(largest, 0) + jnp.where(bound > 0, 1e-3 * bound, 1)
+
+
+def _times(Q: Array | Sparse, x: Array) -> Array:
+    return Q @ x if isinstance(Q, Sparse) else dot(Q, x)
+
+
+def _g(x: Array, Q: Array | Sparse, nu: Array, q: Array) -> Array:
     return dot(x, nu / 2 * x + q)
 
 
-def _h(x: Array, Q: Array, nu: Array, q: Array) -> Array:
-    return dot(x, nu * x - dot(Q, x)) / 2
+def _h(x: Array, Q: Array | Sparse, nu: Array, q: Array) -> Array:
+    return dot(x, nu * x - _times(Q, x)) / 2
 
 
-def _phi(x: Array, Q: Array, nu: Array, q: Array) -> Array:
-    return dot(x, dot(Q, x) / 2 + q)
+def _phi(x: Array, Q: Array | Sparse, nu: Array, q: Array) -> Array:
+    return dot(x, _times(Q, x) / 2 + q)
 
 
 class Quadratic(Problem):
     def _shape(self) -> tuple[int, ...]:
         return self.args[-1].shape
 
+    def _effort(self) -> tuple[int, int]:
+        entries = sum(a.size for a in jax.tree.leaves(self.args))
+        return max(1, min(_MOST_STARTS, _WORK // entries)), 0
+
     def _draw(self, keys: Array) -> Array:
-        x = jnp.zeros_like(self.args[-1], dtype=self.args[0].dtype)
+        x = jnp.zeros_like(self.args[-1], dtype=self.args[1].dtype)
         region = Region() if self.constraints is None else self.constraints.bind(Layout.of(x))
         centre, size = region.extent(x)
 
