@@ -78,6 +78,53 @@ def smacof():
         row(n, a.warm, a.compile, b.warm, b.warm / a.warm, quotient)
 
 
+def digits():
+    from sklearn import manifold
+    from sklearn.cluster import KMeans
+    from sklearn.datasets import load_digits
+
+    columns = "ours s", "compile s", "peer s", "speed-up", "value / peer's"
+    header("scikit-learn's digits, 1,797 × 64", "task", *columns)
+    points = load_digits().data.astype(jax.numpy.zeros(()).dtype)
+
+    def report(name, ours, theirs):
+        a, b = timed(ours), timed(theirs)
+        row(name, a.warm, a.compile, b.warm, b.warm / a.warm, f"{a.value / b.value:.5f}")
+
+    report(
+        "Clustering, k = 25, 32 starts",
+        lambda: bssm.problems.clustering(points, 25).multistart(KEY(0), 32).best.fun,
+        lambda: KMeans(25, n_init=32, tol=0, random_state=0).fit(points).inertia_,
+    )
+    delta = squareform(pdist(points[:500])).astype(points.dtype)
+    problem = bssm.problems.mds(delta)
+    peer = partial(manifold.smacof, n_init=1, eps=1e-10, max_iter=10_000, normalized_stress=False)
+    starts = {
+        "a random start": problem.sample(KEY(0), 1)[0],
+        "classical scaling": problem.minimize(max_steps=0).x,
+    }
+    for name, x0 in starts.items():
+        report(
+            f"MDS of 500, from {name}",
+            lambda x0=x0: bssm.problems.mds(delta).minimize(x0).fun,
+            lambda x0=x0: problem.value(peer(delta, init=np.array(x0))[0]),
+        )
+
+
+def no_start():
+    from sklearn import datasets
+    from sklearn.cluster import KMeans
+
+    ks = 2, 3, 5, 10, 25
+    title = "Clustering by `minimize()`: the value / that of `KMeans(n_init=20)`"
+    header(title, "data", *(f"k = {k}" for k in ks))
+    for name in ("iris", "wine", "breast_cancer", "diabetes", "digits"):
+        points = getattr(datasets, f"load_{name}")().data
+        ours = [bssm.problems.clustering(points, k).minimize().fun for k in ks]
+        theirs = [KMeans(k, n_init=20, random_state=0).fit(points).inertia_ for k in ks]
+        row(name, *(f"{a / b:.4f}" for a, b in zip(ours, theirs, strict=True)))
+
+
 def one_size(count):
     problem = bssm.problems.clustering(blobs(count, 10, 100), 100)
     timing = timed(lambda: problem.multistart(KEY(0), 2).runs, 1)
@@ -93,6 +140,6 @@ def million():
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (quality, kmeans, smacof, million)}
+    parts = {f.__name__: f for f in (quality, no_start, kmeans, smacof, digits, million)}
     for part in setup(__doc__, parts, float32=True):
         parts[part]()
