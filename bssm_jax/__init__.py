@@ -9,6 +9,7 @@ from bssm_jax._api.stepwise import Solver, State
 from bssm_jax._base.numerics import norm
 from bssm_jax.constraints.box import Box
 from bssm_jax.constraints.convex_set import ConvexSet
+from bssm_jax.constraints.penalties import L1, GroupL2, Prox
 from bssm_jax.constraints.polyhedron import Polyhedron
 from bssm_jax.constraints.simplex import Simplex
 from bssm_jax.methods import beta, boost, scaling
@@ -23,13 +24,16 @@ __all__ = [
     "BDCA",
     "BSSM",
     "DCA",
+    "L1",
     "PLM",
     "Box",
     "ConvexSet",
+    "GroupL2",
     "History",
     "MultiResult",
     "Polyhedron",
     "Problem",
+    "Prox",
     "Result",
     "Simplex",
     "Solver",

@@ -15,6 +15,7 @@ from bssm_jax._api.request import Request
 from bssm_jax._base import inputs
 from bssm_jax._base.pytree import Layout, PyTree
 from bssm_jax._objective.objective import Function
+from bssm_jax.constraints.penalties import Penalty
 from bssm_jax.methods.dca import DCA
 
 _ADVICE = {
@@ -38,8 +39,13 @@ _ADVICE = {
     ),
     "kink": (
         "g has a kink: its gradient jumps.",
-        "Only h may have kinks. If h is smooth the two may be swapped. Otherwise smooth g, for "
-        "instance |t| as sqrt(t² + μ²), or write t = p − q with p, q ≥ 0 in a Box.",
+        "Move a term such as Σ|x| out of g and pass it as `penalty=`. For any other kink, use "
+        "`method=BSSM.nonsmooth()`. If h is smooth, the two may be swapped.",
+    ),
+    "not the proximal point": (
+        "The penalty's `prox` does not minimise step·value(y) + ‖y − x‖²/2.",
+        "See that `prox` scales its threshold by `step` and by the weights in `value`, and that "
+        "`value` is convex.",
     ),
     "not a subgradient": (
         "The gradient of {0} is no subgradient: {0} dips below its tangent.",
@@ -51,7 +57,7 @@ _ADVICE = {
 
 @dataclasses.dataclass(frozen=True)
 class Finding:
-    """One fault: its `kind`, the `function` ("g", "h" or "phi"), a `witness` point and a `fix`."""
+    """One fault: its `kind`, the `function` that has it, a `witness` point and a `fix`."""
 
     kind: str
     function: str
@@ -107,6 +113,7 @@ def check(
     phi: Function | None = None,
     subgradient: Function | None = None,
     samples: int = 128,
+    penalty: Penalty | None = None,
 ) -> Report:
     """Sample around x for signs that g is not smooth and convex, or h is not convex.
 
@@ -124,9 +131,8 @@ def check(
     The other arguments are those of `minimize`.
     """
     # With DCA for a method, g and h stay apart.
-    request = Request.checked(
-        g, h, args, method=DCA(), constraints=constraints, phi=phi, subgradient=subgradient
-    )
+    options: Any = {"phi": phi, "subgradient": subgradient, "penalty": penalty}
+    request = Request.checked(g, h, args, method=DCA(), constraints=constraints, **options)
     key = random.key(0) if key is None else inputs.key(key)
     x = inputs.point("x", x)
     tests, L, sigma = jax.device_get(

@@ -11,6 +11,7 @@ from jax import Array, lax, random
 from bssm_jax._api.request import Request
 from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio, scatter_like
 from bssm_jax._base.pytree import Layout, PyTree, select
+from bssm_jax.constraints.base import Region
 
 
 class _Test(NamedTuple):
@@ -52,6 +53,8 @@ def sample(request: Request, x: PyTree, key: Array, samples: int) -> tuple[Any, 
             steepest = lax.map(partial(_largest_curvature, g), a[:8])
             L = jnp.nanmax(jnp.concatenate([high, steepest]))
     tests["phi"] = {"not the difference": lax.map(partial(_difference, objective.value, g, h), b)}
+    if region.penalised:
+        tests["penalty"] = {"not the proximal point": lax.map(partial(_proximal, region), (a, b))}
     return tests, L, jnp.nanmin(jnp.stack(least))
 
 
@@ -110,6 +113,19 @@ def _convexity(f: Evaluate, a: Array, b: Array) -> tuple[dict[str, _Test], Array
 def _difference(phi: Value, g: Value, h: Value, x: Array) -> _Test:
     error = ratio(jnp.abs(phi(x) - (g(x) - h(x))), jnp.abs(g(x)) + jnp.abs(h(x)))
     return _Test(jnp.where(error > 1e-2, error, 0), x)
+
+
+def _proximal(region: Region, ends: tuple[Array, Array]) -> _Test:
+    """At the proximal point y of z, (z − y)/step must be a subgradient of r."""
+    other, z = ends
+    step = ratio(dot(z, z), 4 * jnp.abs(region.penalty(z)), 1)
+    y = region.proximal(z, region.no_face(z), step)[0]
+    points = jnp.stack([z, other, region.repair(y - (z - y) / 10)])
+    values, at_y = lax.map(region.penalty, points), region.penalty(y)
+    rises = dot(points - y, z - y) / step
+    noise = 100 * eps(z) * (jnp.abs(at_y) + dot(z, z) / step) + 1e-3 * jnp.abs(rises)
+    excess = (at_y + rises - values - noise) / (jnp.abs(at_y) + jnp.abs(rises))
+    return _Test(jnp.max(jnp.where(excess > 0, excess, 0)), z)
 
 
 def _kink(f: Evaluate, a: Array, b: Array) -> _Test:

@@ -11,6 +11,7 @@ from bssm_jax._base.pytree import Layout, PyTree, Scalar
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._objective.objective import Function
 from bssm_jax._schedules import progress as _progress
+from bssm_jax.constraints.penalties import Penalty
 from bssm_jax.methods.base import Method
 from bssm_jax.results import Result
 
@@ -31,6 +32,7 @@ def minimize(
     derivative: Literal["implicit", "unrolled"] = "implicit",
     phi: Function | None = None,
     subgradient: Function | None = None,
+    penalty: Penalty | None = None,
 ) -> Result:
     """Minimise φ(x) = g(x, *args) − h(x, *args), with g smooth and convex and h convex.
 
@@ -61,6 +63,7 @@ def minimize(
         phi: A function `(x, *args)` equal to g − h, if you have a faster or more exact one.
         subgradient: A function `(x, *args)` that returns an element of ∂h(x), shaped like x.
             By default autodiff gives one.
+        penalty: An `L1`, `GroupL2` or `Prox`: a convex term r with kinks. Then φ = g + r − h.
     """
     inputs.choice("progress", progress, (False, True))
     request = Request.checked(
@@ -76,6 +79,7 @@ def minimize(
         derivative=derivative,
         phi=phi,
         subgradient=subgradient,
+        penalty=penalty,
     )
     return _minimize(request, inputs.point("x0", x0), progress)
 

@@ -17,6 +17,7 @@ from bssm_jax._objective.objective import Function
 from bssm_jax._schedules import choose
 from bssm_jax._schedules import progress as _progress
 from bssm_jax._schedules import rounds as _rounds
+from bssm_jax.constraints.penalties import Penalty
 from bssm_jax.methods.base import Method
 from bssm_jax.results import MultiResult, Result
 
@@ -42,6 +43,7 @@ def multistart(
     rounds: int = 0,
     perturb: Callable[[Array, PyTree], PyTree] | None = None,
     key: PRNGKey | None = None,
+    penalty: Penalty | None = None,
 ) -> MultiResult:
     """Run `minimize` from many starts, and pick the best run.
 
@@ -80,6 +82,7 @@ def multistart(
         derivative=derivative,
         phi=phi,
         subgradient=subgradient,
+        penalty=penalty,
     )
     inputs.choice("progress", progress, (False, True))
     inputs.function("perturb", perturb, optional=True)

@@ -13,6 +13,7 @@ from bssm_jax._engine.state import Task
 from bssm_jax._objective.objective import Function, Objective
 from bssm_jax.constraints.base import Constraints, Region
 from bssm_jax.constraints.convert import as_constraints
+from bssm_jax.constraints.penalties import Penalty
 from bssm_jax.methods.base import Method
 from bssm_jax.methods.bssm import BSSM
 from bssm_jax.results import Result
@@ -27,6 +28,7 @@ class Request(Module):
     functions: Packed  # g, h, args, phi, subgradient
     method: Method
     constraints: Constraints | None
+    penalty: Penalty | None
     rtol: Scalar | None
     atol: Scalar | None
     max_steps: int = dataclasses.field(metadata=STATIC)
@@ -42,6 +44,7 @@ class Request(Module):
         *,
         method: Method = DEFAULT_METHOD,
         constraints: Any = None,
+        penalty: Penalty | None = None,
         rtol: Scalar | None = None,
         atol: Scalar | None = None,
         phi: Function | None = None,
@@ -56,6 +59,8 @@ class Request(Module):
         if subgradient is not None and (h is None or phi is not None):
             raise ValueError("`subgradient` is that of `h`, so it needs `h` and excludes `phi`.")
         inputs.instance("method", method, Method, "bssm.BSSM()")
+        if penalty is not None:
+            inputs.instance("penalty", penalty, Penalty, "bssm.L1(0.1)")
         inputs.choice("history", history, (False, True, "iterates"))
         inputs.choice("derivative", derivative, ("implicit", "unrolled"))
         unrolled = derivative == "unrolled"
@@ -65,6 +70,7 @@ class Request(Module):
             Packed.of((g, h, inputs.args(args), phi, subgradient)),
             method,
             as_constraints(constraints),
+            penalty,
             None if rtol is None else inputs.number("rtol", rtol, closed=True),
             None if atol is None else inputs.number("atol", atol, closed=True),
             inputs.count("max_steps", max_steps, 0),
@@ -75,8 +81,10 @@ class Request(Module):
     def task(self, layout: Layout) -> Task:
         """Trace the user's functions for an x of this layout."""
         region = Region() if self.constraints is None else self.constraints.bind(layout)
-        self.method.check(region)
         g, h, args, phi, subgradient = self.functions.unpack()
+        if self.penalty is not None:
+            region = self.penalty.bind(layout, args, region)
+        self.method.check(region)
         split, curved = self.method.needs_split(), self.method.takes_sizes() and region.rescalable
         objective = Objective.trace(
             layout, g, h, args, phi, subgradient, split=split, curved=curved

@@ -14,6 +14,7 @@ from bssm_jax._derivatives import solve as _solve
 from bssm_jax._engine import descend, loop
 from bssm_jax._engine import state as engine
 from bssm_jax._objective.objective import Function
+from bssm_jax.constraints.penalties import Penalty
 from bssm_jax.methods.base import Method
 from bssm_jax.results import Result
 
@@ -77,8 +78,10 @@ class Solver(Module):
         atol: Scalar | None = None,
         phi: Function | None = None,
         subgradient: Function | None = None,
+        penalty: Penalty | None = None,
     ) -> None:
         options: Any = {"rtol": rtol, "atol": atol, "phi": phi, "subgradient": subgradient}
+        options |= {"penalty": penalty}
         request = Request.checked(
             g, h, args, method=method, constraints=constraints, max_steps=NO_LIMIT, **options
         )

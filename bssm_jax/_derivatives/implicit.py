@@ -59,7 +59,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tup
     gradient, H = jax.linearize(lambda x: objective.evaluate(x).gradient, x)
     gamma = lax.stop_gradient(_inverse_curvature(H, gradient, size))
     z, face = x - gamma * gradient, region.no_face(x)
-    projected, D = jax.linearize(lambda z: region.project(z, face)[0], z)
+    projected, D = jax.linearize(lambda z: region.proximal(z, face, gamma)[0], z)
 
     def matvec(v: Array) -> Array:
         Dv = D(v)
@@ -69,10 +69,13 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tup
     q = change_of(lambda objective, _: objective.evaluate(x).gradient)
     dfun = change_of(lambda objective, _: objective.value(x))
     if region.constrained:
-        p = change_of(lambda _, region: region.project(z, face)[0])
+        p = change_of(lambda _, region: region.proximal(z, face, gamma)[0])
         b, dfun = D(p - gamma * (H(p) + q)), dfun + dot(gradient, p)
     else:
         p, b = jnp.zeros_like(x), -gamma * q
+    if region.penalised:
+        dfun += change_of(lambda _, region: region.penalty(x))
+        dfun += jax.jvp(region.penalty, (x,), (p,))[1]
 
     # A symmetry's eigenvalue is as far from zero as x is from the exact solution. Nor is there any
     # use in solving more exactly than that.

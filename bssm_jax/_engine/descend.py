@@ -51,9 +51,7 @@ def descend(task: Task, run: Run) -> Run:
 
 def trip(task: Task, descent: Descent) -> Descent:
     run = descent.run
-    if task.unrolled:
-        return take_in(task, descent, task.objective.evaluate_safely(run.trial, run.point.x))
-    return take_in(task, descent, task.objective.evaluate(run.trial))
+    return take_in(task, descent, task.evaluate(run, run.trial))
 
 
 def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
@@ -67,7 +65,15 @@ def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
     if run.sizes is not None:
         resolution *= lax.stop_gradient(ratio(length(descent.line.d), run.length(descent.line.d)))
     finished, new, next_trial, line, boost = search.review(
-        task.method, task.region, descent.line, descent.boost, old, trial, noise, resolution
+        task.method,
+        task.region,
+        run.face,
+        descent.line,
+        descent.boost,
+        old,
+        trial,
+        noise,
+        resolution,
     )
     searched = going & finished & ~opening
 
@@ -86,14 +92,16 @@ def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
 
     # Step 3's test. Near a minimiser φ is convex, so steps that find no curvature while its value
     # stands still are following noise.
-    curvature, fell = dot(move.s, move.u), new.fun < descent.level - noise
+    curvature = dot(move.s, task.region.change(run.face, new.x, *move))
+    fell = new.fun < descent.level - noise
     idles = searched & (curvature <= 0) & (new.fun <= descent.level + noise)
     level = jnp.where(fell, new.fun, descent.level)
     idle = jnp.where(fell, 0, descent.idle + idles.astype(jnp.int32))
     small = step < scale.tolerance(task.rtol, task.atol)
     if not task.trusts_steps:
         # A timid step is not a small one: the line's minimum must be near, and φ at rest.
-        small &= step * -dot(old.gradient, move.s) <= scale.tolerance() * curvature
+        slope = dot(task.region.tilted(run.face, old.x, old.gradient), move.s)
+        small &= step * -slope <= scale.tolerance() * curvature
         small &= old.fun - new.fun <= old.noise + eps(step) ** 1.5 * (scale.first_fun - new.fun)
     stops = small | (backtrack & (idle >= _MOST_IDLE))
     stops |= step <= task.region.rounding(old.x if run.sizes is None else old.x / run.sizes)

@@ -51,7 +51,8 @@ class _Look(NamedTuple):
 
 def examine(task: Task, run: Run) -> Run:
     """End a run that has stopped, or send it down again. Leave any other as it is."""
-    live, (task, run) = run, lax.stop_gradient((task, run))
+    live, unrolled = run, task.unrolled
+    task, run = lax.stop_gradient((task._replace(unrolled=False), run))
     point, region, (_, backtrack) = run.point, task.region, task.method.search()
     x, go, paused = point.x, (run.phase == STOPPED) | (run.phase == PAUSED), run.phase == PAUSED
     sizes = jnp.ones_like(x) if run.sizes is None else run.sizes
@@ -100,7 +101,7 @@ def examine(task: Task, run: Run) -> Run:
 
     after = live._replace(
         trial=live.point.x + jnp.where(moves, look.x - x, 0)
-        if task.unrolled
+        if unrolled
         else select(moves, look.x, x),
         scale=scale,
         last_stop=jnp.where(paused, run.last_stop, point.fun),
@@ -118,9 +119,13 @@ def examine(task: Task, run: Run) -> Run:
     return select(go, after.ended(~resumes, verdict), live)
 
 
+def _gradient(task: Task, run: Run) -> Array:
+    return task.region.tilted(run.face, run.point.x, run.point.gradient)
+
+
 def _hessian(task: Task, run: Run, sizes: Array) -> Linear:
     def gradient(x: Array) -> Array:
-        return task.objective.evaluate(x).gradient
+        return task.evaluate(run, x).gradient
 
     def near(v: Array) -> tuple[Array, Array]:
         t = ratio(eps(v) ** 0.5 * run.scale.size, length(v / sizes), 1)
@@ -133,18 +138,18 @@ def _hessian(task: Task, run: Run, sizes: Array) -> Linear:
 def _suggestions(task: Task, run: Run, model: curvature.Model, finest: Array) -> list[_Ray]:
     """The Newton step, the direction that curves down, and a long step that may leave the face."""
     point, scale = run.point, run.scale
-    noise = scale.noise(task.region, point)
+    noise, gradient = scale.noise(task.region, point), _gradient(task, run)
     margin, zero = noise + model.largest * finest**2, jnp.zeros_like(noise)
     rays = [_Ray(model.newton, zero, margin, zero)]
     if task.method.escapes():
         reach = jnp.maximum(scale.size, scale.first_norm)
-        reach = jnp.where(dot(point.gradient, model.falling) > 0, -reach, reach)
+        reach = jnp.where(dot(gradient, model.falling) > 0, -reach, reach)
         rays.append(_Ray(reach * model.falling, model.least * reach**2, margin, zero))
     if task.method.search()[1]:
         # Where φ is steep at a bound, its curvature says nothing about a step of useful size.
-        long = ratio(length(point.x), magnitude(point.gradient)) * point.gradient
-        d = task.region.projected_step(point.x, -long, run.face) / 2
-        steep = -dot(point.gradient, d) > noise / eps(d) ** 0.5
+        long = ratio(length(point.x), magnitude(point.gradient))
+        d = task.region.proximal_step(point.x, point.gradient, long, run.face) / 2
+        steep = -dot(gradient, d) > noise / eps(d) ** 0.5
         rays.append(_Ray(jnp.where(steep, d, 0), zero, noise, zero + shares(d).probe))
     return rays
 
@@ -156,16 +161,18 @@ def _look(task: Task, run: Run, rays: list[_Ray], sizes: Array, go: Array, escap
     order = jnp.arange(len(rays), dtype=jnp.int32)
 
     def promising(ray: _Ray, t: Array | float) -> Array:
-        return -t * (dot(ray.d, point.gradient) + t * ray.bend / 2) > ray.margin
+        return -t * (dot(ray.d, _gradient(task, run)) + t * ray.bend / 2) > ray.margin
 
     wanted = (order < _PROBES) | promising(stacked, 1.0)
 
     def evaluate(look: _Look) -> _Look:
         ray = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, look.ray, 0, False), stacked)
         y = region.settle(point.x + look.t * ray.d, sizes)
-        trial = task.objective.evaluate(y)
+        trial = task.evaluate(run, y)
         s, u, change = y - point.x, trial.gradient - point.gradient, trial.fun - point.fun
         probes, slope, bend = look.ray < _PROBES, dot(point.gradient, s), dot(u, s)
+        if region.penalised:
+            slope += region.penalty(y) - region.penalty(point.x)
 
         # The gain beyond a kink of h can be less than rounding, so the slopes speak for a probe:
         # φ is concave up to it, still falling there, and no higher.
@@ -208,5 +215,5 @@ def _remaining(
     """
     x, gradient = run.point.x, run.point.gradient
     t = ratio(1, jnp.maximum(stiffness, magnitude(gradient * sizes) / longest))
-    plain = task.region.projected_step(x, -t * gradient, run.face)
-    return jnp.maximum(length(plain / sizes), length(give(t * gradient) / sizes))
+    plain = task.region.proximal_step(x, gradient, t, run.face)
+    return jnp.maximum(length(plain / sizes), length(give(t * _gradient(task, run)) / sizes))

@@ -55,6 +55,14 @@ class Task(Module):
     def setting(self) -> Setting:
         return Setting(self.objective, self.region, partial(self.solve, self))
 
+    def evaluate(self, run: "Run", x: Array) -> Point:
+        """The function that a run descends. r is in its value, and not in its gradient."""
+        if self.unrolled:
+            point = self.objective.evaluate_safely(x, run.point.x)
+        else:
+            point = self.objective.evaluate(x)
+        return point.plus(self.region.penalty(x)) if self.region.penalised else point
+
 
 class Run(NamedTuple):
     """The state of a run, less the memory of its method."""
@@ -123,6 +131,6 @@ def result(task: Task, run: Run) -> Result:
     point = run.point
     x, v, face, region = lax.stop_gradient((point.x, point.gradient, run.face, task.region))
     if region.constrained:
-        v = x - region.project(x - v, face)[0]
+        v = x - region.proximal(x - v, face, jnp.ones((), x.dtype))[0]
     criticality = jnp.where(point.finite, magnitude(v), jnp.nan)
     return Result(point.x, point.fun, run.status, run.nit, run.nfev, criticality, run.history)

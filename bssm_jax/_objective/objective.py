@@ -51,7 +51,7 @@ class Objective(Module):
             except TypeError as error:
                 error.add_note(f"This came from calling `{name}(x, *args)` with {len(args)} args.")
                 raise
-            return _as_scalar(name, value, layout)
+            return as_scalar(name, value, layout)
 
         def whole(x: PyTree) -> tuple[Array, Array, Array | None]:
             if phi is None:
@@ -60,7 +60,7 @@ class Objective(Module):
             value, diagonal = phi(x, *args), None
             if isinstance(value, Curved):
                 value, diagonal = value.value, layout.ravel(value.diagonal) if curved else None
-            value = _as_scalar("phi", value, layout)
+            value = as_scalar("phi", value, layout)
             return value, jnp.abs(value), diagonal
 
         def traced(function: Function) -> Traced:
@@ -111,7 +111,7 @@ class Objective(Module):
         return select(frozen.finite, self.evaluate(jnp.where(frozen.finite, x, fallback)), frozen)
 
 
-def _as_scalar(name: str, value: Any, layout: Layout) -> Array:
+def as_scalar(name: str, value: Any, layout: Layout) -> Array:
     if isinstance(value, (tuple, list, dict)) or value is None or jnp.shape(value) != ():
         got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
         raise ValueError(f"`{name}` must return a scalar, but returned {got}. Use `jnp.sum`.")

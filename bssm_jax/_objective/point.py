@@ -25,7 +25,7 @@ class Point(NamedTuple):
     x: Array
     fun: Array
     gradient: Array
-    noise: Array  # the rounding error to expect in `fun`; NaN if anything here is not finite
+    noise: Array  # the rounding error to expect in `fun`; finite only if all else here is
     sizes: Array | None = None  # D, such that φ is about equally curved in each entry of x / D
 
     @classmethod
@@ -36,6 +36,10 @@ class Point(NamedTuple):
         finite = jnp.isfinite(fun) & jnp.all(jnp.isfinite(gradient) & jnp.isfinite(x))
         noise = jnp.where(finite, 4 * eps(x) * size, jnp.nan)
         return cls(x, fun, gradient, noise, None if diagonal is None else lax.rsqrt(diagonal))
+
+    def plus(self, term: Array) -> "Point":
+        """With a term added to the value alone."""
+        return self._replace(fun=self.fun + term, noise=self.noise + 4 * eps(term) * jnp.abs(term))
 
     @property
     def finite(self) -> Array:

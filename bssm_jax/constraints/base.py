@@ -1,4 +1,4 @@
-"""What the solver needs from a feasible set."""
+"""What the solver needs from a feasible set or a penalty."""
 
 import abc
 from collections.abc import Callable
@@ -22,9 +22,13 @@ INWARD = 0.01
 
 
 class Region(Module):
-    """A closed convex set of flat vectors. This base class is the whole space."""
+    """A closed convex set of flat vectors, and a convex penalty r on it.
 
-    constrained: ClassVar[bool] = False
+    This base class is the whole space, with r = 0.
+    """
+
+    constrained: ClassVar[bool] = False  # whether it has faces
+    penalised: ClassVar[bool] = False
     weighted: ClassVar[bool] = True  # whether `project` takes weights
     rescalable: ClassVar[bool] = True  # whether that stays cheap and exact, whatever the weights
     costly: ClassVar[bool] = False  # whether `project` costs more than a few passes over x
@@ -37,6 +41,29 @@ class Region(Module):
     def project(self, z: Array, face: Face, weights: Array | None = None) -> tuple[Array, Face]:
         """The point that minimises Σ weightsᵢ (yᵢ − zᵢ)², and its face. NaN if the set is empty."""
         return z, face
+
+    def proximal(
+        self, z: Array, face: Face, step: Array, weights: Array | None = None
+    ) -> tuple[Array, Face]:
+        """`project`, with 2·step·r(y) added to what it minimises."""
+        return self.project(z, face, weights)
+
+    def penalty(self, x: Array) -> Array:
+        return jnp.zeros((), x.dtype)
+
+    def tilt(self, face: Face, x: Array) -> Array:
+        """The slope of r on the way from x to the face."""
+        return jnp.zeros_like(x)
+
+    def tilted(self, face: Face, x: Array, gradient: Array) -> Array:
+        """A gradient at x, with the slope of r added."""
+        return gradient + self.tilt(face, x) if self.penalised else gradient
+
+    def change(self, face: Face, x: Array, s: Array, u: Array) -> Array:
+        """u, with the change in the slope of r on the step s to x added."""
+        if not self.penalised:
+            return u
+        return u + self.tangent(face, self.tilt(face, x) - self.tilt(face, x - s))
 
     def tangent(self, face: Face, v: Array, give: Array | None = None) -> Array:
         """The part of a step that keeps to the face. `give` is the inverse of the weights."""
@@ -84,11 +111,15 @@ class Region(Module):
         def reduced(v: Array) -> Array:
             return self.reduced(face, v, sizes**2)
 
-        return lambda v: reduced(H(v)), self.give(face, sizes), reduced(gradient)
+        def product(v: Array) -> Array:
+            return reduced(jax.jvp(lambda x, u: self.tilted(face, x, u), (x, v), (v, H(v)))[1])
 
-    def projected_step(self, x: Array, v: Array, face: Face) -> Array:
-        """P(x + v) − x, where `face` is that of a projection along about the same v from near x."""
-        return self.project(x + v, face)[0] - x if self.constrained else v
+        return product, self.give(face, sizes), reduced(self.tilted(face, x, gradient))
+
+    def proximal_step(self, x: Array, gradient: Array, step: Array, face: Face) -> Array:
+        """From x to the proximal point of x − step·gradient. `face` is that of a like step."""
+        v = -step * gradient
+        return self.proximal(x + v, face, step)[0] - x if self.constrained else v
 
     def extent(self, x: Array) -> tuple[Array, Array]:
         """The centre and the rough size of the set, for drawing starts."""

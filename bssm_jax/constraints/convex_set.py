@@ -40,10 +40,8 @@ class ConvexSet(Constraints):
         return Projected(Traced.of(flat, layout.size, layout.dtype))
 
 
-class Projected(Region):
-    """A region known by its projection alone. Each of its points counts as a face."""
-
-    projection: Traced
+class Opaque(Region):
+    """A region known by its proximal point alone. Each of its points counts as a face."""
 
     constrained: ClassVar[bool] = True
     rescalable: ClassVar[bool] = False
@@ -51,15 +49,8 @@ class Projected(Region):
     weighted: ClassVar[bool] = False
     polyhedral: ClassVar[bool] = False
 
-    def project(self, z: Array, face: Face, weights: Array | None = None) -> tuple[Array, Face]:
-        return self.projection(z), face
-
     def tangent(self, face: Face, v: Array, give: Array | None = None) -> Array:
         return jnp.zeros_like(v)
-
-    def repair(self, x: Array) -> Array:
-        # No row caps the boost, so this projection is what keeps a boosted point feasible.
-        return self.projection(x)
 
     def advance(self, x: Array, v: Array, face: Face, give: Array | None = None) -> Array:
         return x
@@ -70,13 +61,24 @@ class Projected(Region):
     def restrict(
         self, face: Face, x: Array, gradient: Array, H: Linear, sizes: Array, distance: Array
     ) -> tuple[Linear, Linear, Array]:
-        """The projection's Jacobian, a short step downhill, shows the face and how it curves."""
+        """The proximal point's Jacobian, a short step downhill, shows the face and its curves."""
         t = ratio(distance, magnitude(gradient))
-        along = directional(self.projection, x - t * gradient)
+        along = directional(lambda z: self.proximal(z, face, t)[0], x - t * gradient)
         if along is None:
             return super().restrict(face, x, gradient, H, sizes, distance)
         return (
             lambda v: along(H(v) + (v - along(v)) * ratio(1, t)),
             lambda v: along(sizes**2 * along(v)),
-            along(gradient),
+            along(self.tilted(face, x, gradient)),
         )
+
+
+class Projected(Opaque):
+    projection: Traced
+
+    def project(self, z: Array, face: Face, weights: Array | None = None) -> tuple[Array, Face]:
+        return self.projection(z), face
+
+    def repair(self, x: Array) -> Array:
+        # No row caps the boost, so this projection is what keeps a boosted point feasible.
+        return self.projection(x)

@@ -163,9 +163,9 @@ class Halfspaces(Region):
         inward *= INWARD * jnp.minimum(1, jnp.max(jnp.abs(v)) / jnp.max(jnp.abs(inward)))
         return face.tangent(v) + jnp.nan_to_num(inward)
 
-    def projected_step(self, x: Array, v: Array, face: WorkingSet) -> Array:
+    def proximal_step(self, x: Array, gradient: Array, step: Array, face: WorkingSet) -> Array:
         # The face is at hand, and one more copy of the projection would be slow to compile.
-        return face.tangent(v) - dot(face.excess(self.rows, x), face.basis)
+        return -step * face.tangent(gradient) - dot(face.excess(self.rows, x), face.basis)
 
     def extent(self, x: Array) -> tuple[Array, Array]:
         bounds = Bounds(self.rows.lower[-x.size :], self.rows.upper[-x.size :])

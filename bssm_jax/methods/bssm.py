@@ -25,8 +25,10 @@ _EXPLAINED = 0.02  # of the gradient's change; if D alone predicts it so well, H
 class BSSM(Method):
     """The Boosted Scaled Subgradient Method. With w ∈ ∂h(x), one iteration is
 
-        y = argmin over the feasible set of  ⟨∇g(x) − w, y − x⟩ + ⟨H(y − x), y − x⟩ / 2β,
-        x ← y + λ(y − x).
+        y = argmin over the feasible set of  ⟨∇g(x) − w, y − x⟩ + ⟨H(y − x), y − x⟩ / 2β + r(y),
+        x ← y + λ(y − x),
+
+    where r is the `penalty`, if there is one.
 
     `BSSM()` needs no tuning, and `BSSM.paper(beta)` is the method as published.
 
@@ -86,7 +88,7 @@ class BSSM(Method):
             usable = "Identity, Diagonal, AdaptiveDiagonal" if region.weighted else "Identity"
             raise ValueError(
                 f"`scaling={type(self.scaling).__name__}` needs a projection in the norm of H, "
-                f"which these `constraints` lack. Use {usable} or LBFGS."
+                f"which these `constraints` or this `penalty` lack. Use {usable} or LBFGS."
             )
 
     def search(self) -> tuple[Boost, bool]:
@@ -109,6 +111,7 @@ class BSSM(Method):
         # Where the variables have sizes D, the matrix is D⁻¹HD⁻¹, and β is chosen for x / D.
         D = 1 if point.sizes is None else point.sizes
         give = None if point.sizes is None or not region.rescalable else point.sizes**2
+        move = move._replace(u=region.change(face, x, *move))
         s, u = move.s, _along_face(region, face, move, give)
         rule, H = state
 
@@ -119,7 +122,8 @@ class BSSM(Method):
         H_s = self.scaling.apply(objective, H, s / D)
         H_inverse_u, H_inverse_v = (self.scaling.solve(objective, H, D * a) for a in (u, v))
         first = 1 if objective.curved else _first_beta(x / D, H_inverse_v)
-        guess = ratio(2 * dot(s / D, H_s), dot(move.u - v, s), first)  # doubles the last update
+        fall = dot(move.u - region.tilted(face, x, v), s)
+        guess = ratio(2 * dot(s / D, H_s), fall, first)  # doubles the last update
         beta, rule = self.beta.choose(rule, Curvature(s / D, D * u, H_s, H_inverse_u, guess))
         beta = jnp.asarray(beta, x.dtype)
 
@@ -127,7 +131,7 @@ class BSSM(Method):
         d = -beta * (D * H_inverse_v if region.rescalable else H_inverse_v / D)
         if region.constrained:
             weights = self.scaling.diagonal(H) if give is None else 1 / give
-            y, face = region.project(x + d, face, weights)
+            y, face = region.proximal(x + d, face, beta, weights)
             y = region.steady(x, y, face)
             d = y - x
             model = -ratio(dot(d, d if weights is None else weights * d), beta)
@@ -138,15 +142,14 @@ class BSSM(Method):
 
         # A quasi-Newton H corrects that step within its face. The plain step alone picks the face,
         # so the fixed points are the critical points, whatever H has learned.
-        reduced = region.reduced(face, v, give)
+        reduced = region.reduced(face, region.tilted(face, x, v), give)
         step = self.scaling._corrected(H, beta * D**2, reduced)
         if step is None:
             return plain, (rule, H)
         d = -region.tangent(face, step, give)
         if region.constrained:
-            y = region.advance(
-                y, d + beta * (reduced if give is None else give * reduced), face, give
-            )
+            back = region.change(face, y, plain.d, reduced)  # the plain step, within the face
+            y = region.advance(y, d + beta * (back if give is None else give * back), face, give)
             d, slope = y - x, _slope(region, face, point, y, give)
         else:
             y, slope = x + d, dot(v, d)
@@ -172,8 +175,9 @@ def _along_face(region: Region, face: Face, move: Move, give: Array | None) -> A
 
 def _slope(region: Region, face: Face, point: Point, y: Array, give: Array | None) -> Array:
     """⟨v, y − x⟩, less the term in which large multipliers meet the rounding of x and y."""
-    along = region.reduced(face, point.gradient, give)
-    normal, d = point.gradient - along, y - point.x
+    gradient = region.tilted(face, point.x, point.gradient)
+    along = region.reduced(face, gradient, give)
+    normal, d = gradient - along, y - point.x
     rounding = 4 * eps(y) * dot(jnp.abs(normal), jnp.abs(point.x) + jnp.abs(y))
     across = dot(normal, d)
     return dot(along, d) + jnp.where(jnp.abs(across) > rounding, across, 0)

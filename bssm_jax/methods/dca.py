@@ -17,6 +17,8 @@ from bssm_jax.methods.base import Method, Move, Proposal, Setting
 from bssm_jax.methods.boost import Armijo, Boost, Off
 from bssm_jax.results import Status
 
+_NUDGE = 1e-3  # of ‖y‖: a step that outweighs rounding, and meets no other face
+
 
 class DCA(Method):
     """The DC algorithm: x ← argmin over the feasible set of g(y) − ⟨w, y⟩, with w ∈ ∂h(x).
@@ -29,8 +31,9 @@ class DCA(Method):
     Args:
         sigma: Add (sigma/2)‖x‖² to both g and h. Then every subproblem has one minimiser.
         subproblem: A function `(v, c, *args)` that returns the feasible minimiser of
-            g(y) + (c/2)‖y‖² − ⟨v, y⟩. Here c is `sigma`, plus the weight of `PLM`. By default
-            `BSSM` solves the subproblem, from x, and `nfev` counts its evaluations.
+            g(y) + r(y) + (c/2)‖y‖² − ⟨v, y⟩. Here r is the `penalty`, if any, and c is `sigma`,
+            plus the weight of `PLM`. By default `BSSM` solves the subproblem, from x, and `nfev`
+            counts its evaluations.
     """
 
     _: dataclasses.KW_ONLY
@@ -67,9 +70,9 @@ class DCA(Method):
             y = objective.call(self.subproblem, w + c * x, c)
             y = as_vector("subproblem", y, objective.layout)
         if region.constrained:  # the probes need the face that holds y
-            push = ratio(1e-3 * length(y), magnitude(point.gradient)) * point.gradient
-            face = region.project(y - push, face)[1]
-        slope = dot(point.gradient, y - x)
+            step = ratio(_NUDGE * length(y), magnitude(point.gradient))
+            face = region.proximal(y - step * point.gradient, face, step)[1]
+        slope = dot(region.tilted(face, x, point.gradient), y - x)
         return Proposal(y, y - x, slope, face, jnp.zeros_like(slope), nfev, failure), None
 
 

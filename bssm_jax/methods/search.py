@@ -11,7 +11,7 @@ from jax import Array
 from bssm_jax._base.numerics import dot, length, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._objective.point import Point
-from bssm_jax.constraints.base import Region
+from bssm_jax.constraints.base import Face, Region
 from bssm_jax.methods.base import Method, Proposal
 from bssm_jax.methods.boost import Ray
 
@@ -54,6 +54,7 @@ class Verdict(NamedTuple):
 def review(
     method: Method,
     region: Region,
+    face: Face,
     line: Line,
     rule: Any,
     x: Point,
@@ -69,7 +70,8 @@ def review(
     boost, backtrack = method.search()
     finite, at_y = trial.finite, line.boost == 0
     trial = select(finite | line.opens, trial, x)  # which keeps NaN out of unrolled derivatives
-    slope = line.slope_x + dot(trial.gradient - x.gradient, line.d)
+    u = region.change(face, trial.x, trial.x - x.x, trial.gradient - x.gradient)
+    slope = line.slope_x + dot(u, line.d)
     # Stretching a step would stretch its rounding errors too, and carry it off its face.
     finest = 0 * resolution if region.constrained else resolution
     ray = Ray(length(line.d), line.slope_x, jnp.where(at_y, slope, line.slope_y), finest)

@@ -12,9 +12,11 @@ from jax.tree_util import Partial
 from bssm_jax._api.minimize import minimize
 from bssm_jax._api.multistart import multistart
 from bssm_jax._base import inputs
-from bssm_jax._base.pytree import STATIC, Module, Packed, PyTree
+from bssm_jax._base.pytree import STATIC, Layout, Module, Packed, PyTree
 from bssm_jax._objective.objective import Function
+from bssm_jax.constraints.base import Region
 from bssm_jax.constraints.convert import as_constraints
+from bssm_jax.constraints.penalties import Penalty
 from bssm_jax.results import MultiResult, Result
 
 _STARTS = 16  # of `minimize()`, where nothing is known about the problem
@@ -33,7 +35,7 @@ class Problem(Module):
     1.107
 
     Args:
-        g, h, args, constraints, phi: As for `minimize`.
+        g, h, args, constraints, phi, penalty: As for `minimize`.
         sampler: A function `(key, *args)` that draws one start.
         perturb: A function `(key, x, *args)` for the rounds of `multistart`.
     """
@@ -46,11 +48,14 @@ class Problem(Module):
     phi: Function | None = dataclasses.field(default=None, metadata=STATIC)
     sampler: Function | None = dataclasses.field(default=None, metadata=STATIC)
     perturb: Function | None = dataclasses.field(default=None, metadata=STATIC)
+    penalty: Penalty | None = None
 
     def __post_init__(self) -> None:
         inputs.function("g", self.g)
         for name in ("h", "phi", "sampler", "perturb"):
             inputs.function(name, getattr(self, name), optional=True)
+        if self.penalty is not None:
+            inputs.instance("penalty", self.penalty, Penalty, "bssm.L1(0.1)")
         self._set(args=inputs.args(self.args), constraints=as_constraints(self.constraints))
 
     def value(self, x: PyTree) -> Array:
@@ -98,7 +103,7 @@ class Problem(Module):
         return None
 
     def _options(self) -> dict[str, Any]:
-        return {"constraints": self.constraints, "phi": self.phi}
+        return {"constraints": self.constraints, "phi": self.phi, "penalty": self.penalty}
 
     def _tolerance(self) -> Array | None:
         """A step that is small for these data, if the size of x is no guide to that."""
@@ -144,8 +149,14 @@ class Problem(Module):
 def _value(packed: Packed, x: PyTree) -> Array:
     problem = packed.unpack()
     if problem.phi is not None:
-        return problem.phi(x, *problem.args)
-    return problem.g(x, *problem.args) - (0 if problem.h is None else problem.h(x, *problem.args))
+        value = problem.phi(x, *problem.args)
+    else:
+        value = problem.g(x, *problem.args)
+        value -= 0 if problem.h is None else problem.h(x, *problem.args)
+    if problem.penalty is None:
+        return value
+    layout = Layout.of(x)
+    return value + problem.penalty.bind(layout, problem.args, Region()).penalty(layout.ravel(x))
 
 
 @partial(jax.jit, static_argnums=2)
