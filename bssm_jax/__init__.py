@@ -9,6 +9,7 @@ from bssm_jax._api.stepwise import Solver, State
 from bssm_jax._base.numerics import norm
 from bssm_jax.constraints.box import Box
 from bssm_jax.constraints.convex_set import ConvexSet
+from bssm_jax.constraints.nonlinear import Nonlinear
 from bssm_jax.constraints.penalties import L1, GroupL2, Prox
 from bssm_jax.constraints.polyhedron import Polyhedron
 from bssm_jax.constraints.simplex import Simplex
@@ -31,6 +32,7 @@ __all__ = [
     "GroupL2",
     "History",
     "MultiResult",
+    "Nonlinear",
     "Polyhedron",
     "Problem",
     "Prox",

@@ -50,7 +50,9 @@ _MESSAGES = {
     ),
     Status.INFEASIBLE: (
         "The constraints admit no point. Look for a lower bound above its upper bound, rows that "
-        "contradict each other, or NaN in their data."
+        "contradict each other, or NaN in their data. With `Nonlinear` constraints this is only a "
+        "local finding: the run settled where their violation is least nearby, and another start "
+        "may meet them."
     ),
 }
 

@@ -63,6 +63,11 @@ def as_optax(
         )
 
     blank = request(_zero, {})
+    if blank.nonlinear:
+        raise ValueError(
+            "`as_optax` takes no `Nonlinear` in its `constraints`, as the function to descend "
+            "would change between updates. Use `bssm.Solver`."
+        )
     if method.needs_split():
         raise ValueError(
             f"`method={method!r}` needs g and h apart, and optax gives only their difference. "

@@ -15,6 +15,7 @@ from bssm_jax._api.request import Request
 from bssm_jax._base import inputs
 from bssm_jax._base.pytree import Layout, PyTree
 from bssm_jax._objective.objective import Function
+from bssm_jax.constraints.convert import separate
 from bssm_jax.constraints.penalties import Penalty
 from bssm_jax.methods.dca import DCA
 
@@ -125,12 +126,14 @@ def check(
 
     Args:
         key: A JAX random key. None is a fixed one.
-        constraints: If given, only points of this set are sampled.
+        constraints: If given, only points of its set are sampled. A run may visit points that
+            violate a `Nonlinear`, so those are sampled too.
         samples: How many segments to test.
 
     The other arguments are those of `minimize`.
     """
     # With DCA for a method, g and h stay apart.
+    constraints = separate(constraints)[0]
     options: Any = {"phi": phi, "subgradient": subgradient, "penalty": penalty}
     request = Request.checked(g, h, args, method=DCA(), constraints=constraints, **options)
     key = random.key(0) if key is None else inputs.key(key)

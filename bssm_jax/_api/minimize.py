@@ -50,8 +50,9 @@ def minimize(
         args: More arguments for g and h. Arrays and floats are traced. Python integers, strings
             and functions are static, so a new value compiles again.
         method: `BSSM()`, `BSSM.paper(beta)`, `DCA()`, `BDCA()` or `PLM()`.
-        constraints: A `Box`, `Simplex`, `Polyhedron` or `ConvexSet`, or SciPy's `Bounds` and
-            `LinearConstraint`. An infeasible start is projected.
+        constraints: A `Box`, `Simplex`, `Polyhedron` or `ConvexSet`, on which the start is
+            projected; or a list of one such set and any number of `Nonlinear`. SciPy's `Bounds`,
+            `LinearConstraint` and `NonlinearConstraint` are accepted too.
         rtol: With `atol`, stop once ‖x_{k+1} − x_k‖ < atol + rtol·‖x_{k+1}‖.
         atol: None is chosen from the dtype and the problem's scale. If both are None, the run
             also verifies that the point is critical before it reports success.

@@ -12,7 +12,8 @@ from bssm_jax._derivatives import solve as _solve
 from bssm_jax._engine.state import Task
 from bssm_jax._objective.objective import Function, Objective
 from bssm_jax.constraints.base import Constraints, Region
-from bssm_jax.constraints.convert import as_constraints
+from bssm_jax.constraints.convert import separate
+from bssm_jax.constraints.nonlinear import Conditions, Nonlinear
 from bssm_jax.constraints.penalties import Penalty
 from bssm_jax.methods.base import Method
 from bssm_jax.methods.bssm import BSSM
@@ -28,6 +29,7 @@ class Request(Module):
     functions: Packed  # g, h, args, phi, subgradient
     method: Method
     constraints: Constraints | None
+    nonlinear: tuple[Nonlinear, ...]
     penalty: Penalty | None
     rtol: Scalar | None
     atol: Scalar | None
@@ -66,10 +68,19 @@ class Request(Module):
         unrolled = derivative == "unrolled"
         if max_steps is None:
             max_steps = 100 if unrolled else 10_000
+        region, nonlinear = separate(constraints)
+        if nonlinear and not method.search()[1]:
+            raise ValueError(
+                "`Nonlinear` constraints need a `method` that backtracks, such as `bssm.BSSM()`. "
+                "DCA, BDCA, PLM and `BSSM.paper` take only convex sets."
+            )
+        if nonlinear and unrolled:
+            raise ValueError('`Nonlinear` constraints need `derivative="implicit"`.')
         return cls(
             Packed.of((g, h, inputs.args(args), phi, subgradient)),
             method,
-            as_constraints(constraints),
+            region,
+            nonlinear,
             penalty,
             None if rtol is None else inputs.number("rtol", rtol, closed=True),
             None if atol is None else inputs.number("atol", atol, closed=True),
@@ -85,7 +96,8 @@ class Request(Module):
         if self.penalty is not None:
             region = self.penalty.bind(layout, args, region)
         self.method.check(region)
-        split, curved = self.method.needs_split(), self.method.takes_sizes() and region.rescalable
+        split = self.method.needs_split()
+        curved = self.method.takes_sizes() and region.rescalable and not self.nonlinear
         objective = Objective.trace(
             layout, g, h, args, phi, subgradient, split=split, curved=curved
         )
@@ -96,7 +108,9 @@ class Request(Module):
 
         method, rtol, atol = jax.tree.map(cast, (self.method, self.rtol, self.atol))
         options = self.max_steps, self.history, self.unrolled
-        return Task(objective, region, method, rtol, atol, *options, _solve.subproblem)
+        conditions = Conditions.of(self.nonlinear, layout, args) if self.nonlinear else None
+        task = Task(objective, region, method, rtol, atol, *options, _solve.subproblem)
+        return task._replace(conditions=conditions)
 
 
 def unflatten(layout: Layout, result: Result) -> Result:

@@ -35,7 +35,7 @@ class State(Module):
 
     @property
     def fun(self) -> Array:
-        return self._run.point.fun
+        return self._run.point.objective
 
     @property
     def nit(self) -> Array:

@@ -1,4 +1,4 @@
-"""Exact directional derivatives, where JAX has them."""
+"""Directional derivatives, exact where JAX has them."""
 
 from collections.abc import Callable
 
@@ -20,6 +20,22 @@ def directional(f: Callable[[Array], Array], x: Array) -> Callable[[Array], Arra
     except (NotImplementedError, TypeError, ValueError):
         return None
     return lambda v: product(x, v)
+
+
+def products(
+    f: Callable[[Array], Array],
+    x: Array,
+    at_x: Array,
+    nudged: Callable[[Array], tuple[Array, Array]],
+    exact: bool = True,
+) -> Callable[[Array], Array]:
+    """v ↦ f′(x)v, by a difference if need be. `nudged(v)` gives a point x + tv near x, and t."""
+
+    def difference(v: Array) -> Array:
+        y, t = nudged(v)
+        return (f(y) - at_x) / t
+
+    return (directional(f, x) if exact else None) or difference
 
 
 def _uses(value: object, primitive: str) -> bool:

@@ -32,7 +32,7 @@ def run(task: Task, x0: Array) -> Result:
 
 
 def attach(task: Task, x0: Array, result: Result) -> Result:
-    return result if task.unrolled else implicit.attach(task.objective, task.region, x0, result)
+    return result if task.unrolled else implicit.attach(task, x0, result)
 
 
 def solve(task: Task, x0: Array) -> Result:

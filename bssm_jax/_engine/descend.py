@@ -14,7 +14,8 @@ from jax import Array, lax
 from bssm_jax._base.batching import in_any_lane
 from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
 from bssm_jax._base.pytree import select, when
-from bssm_jax._engine.state import DESCENDING, PAUSED, STOPPED, Run, Task
+from bssm_jax._engine import outer
+from bssm_jax._engine.state import DESCENDING, LOOSE, PAUSED, STOPPED, Run, Task
 from bssm_jax._objective.point import Point
 from bssm_jax.methods import search
 from bssm_jax.methods.base import Move
@@ -92,7 +93,7 @@ def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
 
     # Step 3's test. Near a minimiser φ is convex, so steps that find no curvature while its value
     # stands still are following noise.
-    curvature = dot(move.s, task.region.change(run.face, new.x, *move))
+    curvature = dot(move.s, task.region.change(run.face, new.x, move.s, move.u))
     fell = new.fun < descent.level - noise
     idles = searched & (curvature <= 0) & (new.fun <= descent.level + noise)
     level = jnp.where(fell, new.fun, descent.level)
@@ -102,24 +103,38 @@ def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
         # A timid step is not a small one: the line's minimum must be near, and φ at rest.
         slope = dot(task.region.tilted(run.face, old.x, old.gradient), move.s)
         small &= step * -slope <= scale.tolerance() * curvature
-        small &= old.fun - new.fun <= old.noise + eps(step) ** 1.5 * (scale.first_fun - new.fun)
+        small &= old.fun - new.fun <= old.noise + eps(step) ** 1.5 * jnp.abs(
+            scale.first_fun - new.fun
+        )
     stops = small | (backtrack & (idle >= _MOST_IDLE))
     stops |= step <= task.region.rounding(old.x if run.sizes is None else old.x / run.sizes)
     if task.learns_sizes:
-        pauses = jnp.where(first, _lopsided(new), searched & (nit >= run.pause))
-        run = run._replace(phase=jnp.where(pauses, PAUSED, run.phase))
+        pause = jnp.where(first & _lopsided(new), 0, run.pause)
+        phase = jnp.where((first | searched) & (nit >= pause), PAUSED, run.phase)
+        run = run._replace(pause=pause, phase=phase)
     run = run._replace(phase=jnp.where(searched & stops, STOPPED, run.phase))
     run = run.ended(going & finished & (run.phase != STOPPED) & (nit >= task.max_steps), run.status)
-    if task.trusts_steps and not task.method.escapes():  # the paper's rule, with nothing added
+    if task.trusts_steps and not task.method.escapes() and task.conditions is None:
+        # The paper's rule, with nothing added.
         run = run.ended(searched & small & ((step > 0) | (not backtrack)), Status.CONVERGED)
-    run = run.ended(searched & scale.unbounded(new), Status.UNBOUNDED)
+    unbounded = searched & scale.unbounded(new)
     fatal = opening | ((descent.line.boost == 0) & (not backtrack))
     run = run.ended(going & fatal & ~trial.finite, Status.NON_FINITE)
+    renewed = jnp.array(False)
+    if task.conditions is None:
+        run = run.ended(unbounded, Status.UNBOUNDED)
+    else:
+        run = run._replace(phase=jnp.where(unbounded & run.running, LOOSE, run.phase))
+        run, renewed = outer.update(task, run, searched & ~unbounded, line.slope_x)
+        reopened = line._replace(boost=jnp.zeros_like(line.boost), opens=renewed)
+        line, level = select(renewed, (reopened, run.last_stop), (line, level))
+        idle = jnp.where(renewed, 0, idle)
 
     # Steps 2 and 3: β, H and the next y. A descent learns from its opening move only if φ is
     # convex along it; otherwise it opens with a long step.
-    proposes = finished & (run.phase == DESCENDING)
+    proposes = finished & (run.phase == DESCENDING) & ~renewed
     move = select(opening & (curvature <= 0), jax.tree.map(jnp.zeros_like, move), move)
+    move = move if task.conditions is None else move._replace(beta=line.beta)
     descent = Descent(
         run, line, descent.method, select(searched, boost, descent.boost), level, idle
     )
@@ -157,7 +172,7 @@ def _record(
     step = jnp.where(row > 0, length(move.s), jnp.nan)
     beta = jnp.where(line.beta > 0, line.beta, jnp.nan)
     boost = jnp.where(line.opens, jnp.nan, line.boost)
-    entry = History(point.fun, step, beta, boost, None if history.x is None else point.x)
+    entry = History(point.objective, step, beta, boost, None if history.x is None else point.x)
 
     def write(column: Array, value: Array) -> Array:
         old = lax.dynamic_index_in_dim(column, row, keepdims=False)

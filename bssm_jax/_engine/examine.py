@@ -3,13 +3,14 @@
 Curvature only suggests where to look. Evaluations of φ decide.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.forward import directional
+from bssm_jax._base.forward import products
 from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio, scatter_like
 from bssm_jax._base.pytree import select
 from bssm_jax._engine import curvature
@@ -56,13 +57,13 @@ def examine(task: Task, run: Run) -> Run:
     point, region, (_, backtrack) = run.point, task.region, task.method.search()
     x, go, paused = point.x, (run.phase == STOPPED) | (run.phase == PAUSED), run.phase == PAUSED
     sizes = jnp.ones_like(x) if run.sizes is None else run.sizes
-    scale, looks, products, rays = run.scale, go, jnp.int32(0), []
+    scale, looks, count, rays = run.scale, go, jnp.int32(0), []
     give = region.give(run.face, sizes)
     if task.checks_curvature:
-        H = _hessian(task, run, sizes)
+        H = _hessian(task, run)
         sizes = sizes if point.sizes is None else point.sizes / jnp.min(point.sizes)
-        sizes, products = curvature.equilibrate(H, sizes, go)
-        changed = products > 2
+        sizes, count = curvature.equilibrate(H, sizes, go)
+        changed = count > 2
         scale, looks = scale.remeasured(point, length(x / sizes)), go & (changed | ~paused)
     tolerance = jnp.maximum(scale.tolerance(task.rtol, task.atol), scale.tolerance())
     distance = shares(x).probe * scale.size + _BEYOND * tolerance
@@ -72,7 +73,7 @@ def examine(task: Task, run: Run) -> Run:
         # What a method that may not move leaves undone is its own affair, up to the radius.
         finest = _NEAR * (tolerance if backtrack else distance)
         rays = _suggestions(task, run._replace(scale=scale), model, finest)
-        products += model.products
+        count += model.products
 
     # Going on again is worth it only if the last time gained something. That bounds the checks.
     noise = scale.noise(region, point, distance)
@@ -107,7 +108,7 @@ def examine(task: Task, run: Run) -> Run:
         last_stop=jnp.where(paused, run.last_stop, point.fun),
         lowest=jnp.where(moves, jnp.minimum(look.fun, run.lowest), run.lowest),
         phase=jnp.int32(DESCENDING),
-        nfev=run.nfev + products + look.nfev,
+        nfev=run.nfev + count + look.nfev,
     )
     if task.learns_sizes:
         pause = run.nit + jnp.where(changed, _SOON, jnp.maximum(run.nit, _SOON))
@@ -123,16 +124,12 @@ def _gradient(task: Task, run: Run) -> Array:
     return task.region.tilted(run.face, run.point.x, run.point.gradient)
 
 
-def _hessian(task: Task, run: Run, sizes: Array) -> Linear:
+def _hessian(task: Task, run: Run) -> Linear:
     def gradient(x: Array) -> Array:
         return task.evaluate(run, x).gradient
 
-    def near(v: Array) -> tuple[Array, Array]:
-        t = ratio(eps(v) ** 0.5 * run.scale.size, length(v / sizes), 1)
-        return task.region.repair(run.point.x + t * v), t
-
-    exact = directional(gradient, run.point.x) if task.objective.given is None else None
-    return exact or (lambda v: (gradient(near(v)[0]) - run.point.gradient) / near(v)[1])
+    nudged, exact = partial(run.nudged, task), task.objective.given is None
+    return products(gradient, run.point.x, run.point.gradient, nudged, exact)
 
 
 def _suggestions(task: Task, run: Run, model: curvature.Model, finest: Array) -> list[_Ray]:

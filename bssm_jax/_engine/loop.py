@@ -6,12 +6,19 @@ from bssm_jax._base.batching import in_any_lane
 from bssm_jax._base.pytree import select, when
 from bssm_jax._engine.descend import Descent, begin, descend, trip
 from bssm_jax._engine.examine import examine
+from bssm_jax._engine.outer import tighten
 from bssm_jax._engine.state import Run, Task
+
+
+def review(task: Task, run: Run) -> Run:
+    """End a run whose descent is over, or send it down again."""
+    examined = examine(task, run)
+    return examined if task.conditions is None else tighten(task, examined, run.running)
 
 
 def finish(task: Task, run: Run) -> Run:
     return lax.while_loop(
-        lambda run: in_any_lane(run.running), lambda run: examine(task, descend(task, run)), run
+        lambda run: in_any_lane(run.running), lambda run: review(task, descend(task, run)), run
     )
 
 
@@ -19,7 +26,7 @@ def advance(task: Task, descent: Descent) -> Descent:
     """One trip, and the examination that it may call for. `finish` in small pieces."""
 
     def examined(descent: Descent) -> Descent:
-        return select(descent.going, descent, begin(task, examine(task, descent.run)))
+        return select(descent.going, descent, begin(task, review(task, descent.run)))
 
     descent = when(in_any_lane(descent.going), lambda descent: trip(task, descent), descent)
     return when(in_any_lane(descent.run.running & ~descent.going), examined, descent)

@@ -8,17 +8,20 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.numerics import length, magnitude
+from bssm_jax._base.numerics import eps, length, magnitude, ratio
 from bssm_jax._base.pytree import STATIC, Module
+from bssm_jax._engine.duals import Duals
 from bssm_jax._engine.scale import Scale
 from bssm_jax._objective.objective import Objective
-from bssm_jax._objective.point import Point
+from bssm_jax._objective.point import Parts, Point
 from bssm_jax.constraints.base import Face, Region
+from bssm_jax.constraints.nonlinear import Conditions
 from bssm_jax.methods.base import Method, Setting
 from bssm_jax.results import History, Result, Status
 
-# A descent is under way; has stopped at a small step; has paused to have D checked. Or all is over.
-DESCENDING, STOPPED, PAUSED, DONE = range(4)
+# A descent is under way; has stopped at a small step; has paused to have D checked, or to have its
+# constraints tightened. Or all is over.
+DESCENDING, STOPPED, PAUSED, LOOSE, DONE = range(5)
 
 _FIRST_PAUSE = 64  # iterations; a well-scaled run has mostly ended by then
 
@@ -36,6 +39,7 @@ class Task(Module):
     unrolled: bool = dataclasses.field(metadata=STATIC)
     solve: Callable[..., Result] = dataclasses.field(metadata=STATIC)  # (task, f, x) for DCA
     report: Callable[["Run"], None] | None = dataclasses.field(default=None, metadata=STATIC)
+    conditions: Conditions | None = None
 
     @property
     def trusts_steps(self) -> bool:
@@ -61,7 +65,11 @@ class Task(Module):
             point = self.objective.evaluate_safely(x, run.point.x)
         else:
             point = self.objective.evaluate(x)
-        return point.plus(self.region.penalty(x)) if self.region.penalised else point
+        if self.region.penalised:
+            point = point.plus(self.region.penalty(x))
+        if self.conditions is None or run.duals is None:
+            return point
+        return run.duals.augment(self.conditions, point)
 
 
 class Run(NamedTuple):
@@ -80,6 +88,7 @@ class Run(NamedTuple):
     nit: Array
     nfev: Array
     history: History | None
+    duals: Duals | None = None
 
     @property
     def running(self) -> Array:
@@ -87,6 +96,11 @@ class Run(NamedTuple):
 
     def length(self, v: Array) -> Array:
         return length(v if self.sizes is None else v / self.sizes)
+
+    def nudged(self, task: Task, v: Array) -> tuple[Array, Array]:
+        """x + tv and t, for a finite difference."""
+        t = ratio(eps(v) ** 0.5 * self.scale.size, self.length(v), 1)
+        return task.region.repair(self.point.x + t * v), t
 
     def ended(self, condition: Any, status: Any) -> "Run":
         return self._replace(
@@ -123,6 +137,10 @@ def init(task: Task, x0: Array) -> Run:
         nfev=count,
         history=history,
     )
+    if task.conditions is not None:
+        duals, usable = Duals.blank(task.conditions, x), usable & task.conditions.consistent
+        parts = Parts(jnp.where(usable, zero, jnp.nan), jnp.where(usable, duals.norms, jnp.nan))
+        run = run._replace(duals=duals, point=run.point._replace(parts=parts))
     return run.ended(~usable, Status.INFEASIBLE).ended(~finite, Status.NON_FINITE)
 
 
@@ -133,4 +151,10 @@ def result(task: Task, run: Run) -> Result:
     if region.constrained:
         v = x - region.proximal(x - v, face, jnp.ones((), x.dtype))[0]
     criticality = jnp.where(point.finite, magnitude(v), jnp.nan)
-    return Result(point.x, point.fun, run.status, run.nit, run.nfev, criticality, run.history)
+    done = Result(point.x, point.objective, run.status, run.nit, run.nfev, criticality, run.history)
+    if task.conditions is None or run.duals is None or point.parts is None:
+        return done
+    values = point.parts.values
+    excess = jnp.where(jnp.isnan(values), values, task.conditions.excess(values))
+    multipliers = task.conditions.split(run.duals.shift(task.conditions, values)[1])
+    return done._replace(violation=jnp.max(jnp.abs(excess), initial=0), multipliers=multipliers)

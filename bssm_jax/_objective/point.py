@@ -19,6 +19,13 @@ class Curved(NamedTuple):
     diagonal: PyTree
 
 
+class Parts(NamedTuple):
+    """What an augmented Lagrangian was made of."""
+
+    fun: Array  # φ
+    values: Array  # of the constraints' functions
+
+
 class Point(NamedTuple):
     """An evaluated point."""
 
@@ -27,6 +34,7 @@ class Point(NamedTuple):
     gradient: Array
     noise: Array  # the rounding error to expect in `fun`; finite only if all else here is
     sizes: Array | None = None  # D, such that φ is about equally curved in each entry of x / D
+    parts: Parts | None = None
 
     @classmethod
     def of(
@@ -40,6 +48,11 @@ class Point(NamedTuple):
     def plus(self, term: Array) -> "Point":
         """With a term added to the value alone."""
         return self._replace(fun=self.fun + term, noise=self.noise + 4 * eps(term) * jnp.abs(term))
+
+    @property
+    def objective(self) -> Array:
+        """φ, without the terms of any constraints."""
+        return self.fun if self.parts is None else self.parts.fun
 
     @property
     def finite(self) -> Array:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from bssm_jax._base.pytree import T, select, take
 from bssm_jax._engine import descend, state
 from bssm_jax._engine.descend import Descent
-from bssm_jax._engine.examine import examine
+from bssm_jax._engine.loop import review
 from bssm_jax._engine.state import DESCENDING, DONE, Run, Task
 from bssm_jax.results import Result
 
@@ -39,7 +39,7 @@ def run(task: Task, starts: Array, lanes: int) -> tuple[Result, Array]:
 
         def examine_next(index: Array, runs: Run) -> Run:
             rows = _rows(queue, index * lanes + jnp.arange(lanes, dtype=jnp.int32))
-            return _store(runs, rows, jax.vmap(partial(examine, task))(_load(runs, rows)))
+            return _store(runs, rows, jax.vmap(partial(review, task))(_load(runs, rows)))
 
         return lax.fori_loop(jnp.int32(0), -(-waiting // lanes), examine_next, runs), carry[
             1

@@ -12,8 +12,14 @@ from bssm_jax.results import Result
 
 
 def scores(runs: Result) -> Array:
-    """φ of the runs that converged, and infinity for the rest, unless none did."""
+    """φ of the runs that converged, and infinity for the rest, unless none did.
+
+    Failed runs compete only if they are as near to feasible as any of them.
+    """
     eligible = (runs.success | ~runs.success.any()) & jnp.isfinite(runs.fun)
+    if runs.violation is not None:
+        least = jnp.min(jnp.where(eligible, runs.violation, jnp.inf))
+        eligible &= runs.success | (runs.violation <= least)
     return jnp.where(eligible, lax.stop_gradient(runs.fun), jnp.inf)
 
 

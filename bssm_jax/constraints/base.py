@@ -121,6 +121,10 @@ class Region(Module):
         v = -step * gradient
         return self.proximal(x + v, face, step)[0] - x if self.constrained else v
 
+    def slide(self, x: Array, v: Array, face: Face) -> Array:
+        """What the set leaves of the step v from x."""
+        return self.project(x + v, face)[0] - x if self.constrained else v
+
     def extent(self, x: Array) -> tuple[Array, Array]:
         """The centre and the rough size of the set, for drawing starts."""
         return jnp.zeros_like(x), jnp.ones_like(x)

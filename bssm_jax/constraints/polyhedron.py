@@ -61,16 +61,21 @@ class Polyhedron(Constraints):
             blocks.append(Rows(jnp.asarray(matrix, dtype), lower, side))
         if not blocks:
             return bounds
-        entries = n * (2 * n + sum(len(block.upper) for block in blocks))
-        if entries > _MOST_ENTRIES:
+        count = sum(len(block.upper) for block in blocks)
+        if not fits(count, n):
             raise ValueError(
                 f"`constraints` is a dense Polyhedron in {n} variables, which needs about "
-                f"{10 * entries * dtype.itemsize / 2**30:.0f} GiB of memory for each run. Use Box, "
-                "Simplex, or ConvexSet with a projection that uses the structure of your rows."
+                f"{10 * n * (2 * n + count) * dtype.itemsize / 2**30:.0f} GiB of memory for each "
+                "run. Give the rows as a sparse LinearConstraint or as Nonlinear, or use Box, "
+                "Simplex, or ConvexSet with a projection that uses their structure."
             )
         blocks.append(Rows(jnp.eye(n, dtype=dtype), bounds.lower, bounds.upper))
         rows = _normalised(Rows(*map(jnp.concatenate, zip(*blocks, strict=True))))
         return Halfspaces(rows, active_set.equalities(rows))
+
+
+def fits(rows: int, n: int) -> bool:
+    return n * (2 * n + rows) <= _MOST_ENTRIES
 
 
 def _system(name: str, matrix: Any, side_name: str, side: Any) -> dict[str, Any]:
@@ -166,6 +171,9 @@ class Halfspaces(Region):
     def proximal_step(self, x: Array, gradient: Array, step: Array, face: WorkingSet) -> Array:
         # The face is at hand, and one more copy of the projection would be slow to compile.
         return -step * face.tangent(gradient) - dot(face.excess(self.rows, x), face.basis)
+
+    def slide(self, x: Array, v: Array, face: WorkingSet) -> Array:
+        return face.tangent(v)
 
     def extent(self, x: Array) -> tuple[Array, Array]:
         bounds = Bounds(self.rows.lower[-x.size :], self.rows.upper[-x.size :])

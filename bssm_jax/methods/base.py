@@ -28,6 +28,7 @@ class Move(NamedTuple):
 
     s: Array
     u: Array
+    beta: Array | None = None  # the last β or 0, where a restart is part of the routine
 
 
 class Proposal(NamedTuple):

@@ -111,7 +111,7 @@ class BSSM(Method):
         # Where the variables have sizes D, the matrix is D⁻¹HD⁻¹, and β is chosen for x / D.
         D = 1 if point.sizes is None else point.sizes
         give = None if point.sizes is None or not region.rescalable else point.sizes**2
-        move = move._replace(u=region.change(face, x, *move))
+        move = move._replace(u=region.change(face, x, move.s, move.u))
         s, u = move.s, _along_face(region, face, move, give)
         rule, H = state
 
@@ -122,6 +122,7 @@ class BSSM(Method):
         H_s = self.scaling.apply(objective, H, s / D)
         H_inverse_u, H_inverse_v = (self.scaling.solve(objective, H, D * a) for a in (u, v))
         first = 1 if objective.curved else _first_beta(x / D, H_inverse_v)
+        first = first if move.beta is None else jnp.where(move.beta > 0, move.beta, first)
         fall = dot(move.u - region.tilted(face, x, v), s)
         guess = ratio(2 * dot(s / D, H_s), fall, first)  # doubles the last update
         beta, rule = self.beta.choose(rule, Curvature(s / D, D * u, H_s, H_inverse_u, guess))

@@ -6,10 +6,12 @@ from bssm_jax.problems._fermat_weber import fermat_weber
 from bssm_jax.problems._localization import source_localization
 from bssm_jax.problems._mds import mds
 from bssm_jax.problems._network import network
+from bssm_jax.problems._packing import circle_packing
 from bssm_jax.problems._quadratic import quadratic
 from bssm_jax.problems._regression import clusterwise_regression
 
 __all__ = [
+    "circle_packing",
     "clustering",
     "clusterwise_regression",
     "ex1",

@@ -1,0 +1,223 @@
+"""Nonlinear and large sparse constraints, beside SLSQP and dccp."""
+
+import importlib
+import importlib.util
+import sys
+import time
+import types
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+from common import header, in_new_process, peak_gib, row, setup, timed
+from jax.flatten_util import ravel_pytree
+
+import bssm_jax as bssm
+
+RADII = {10: 0.148204322565, 20: 0.111382347512, 30: 0.091671057985}  # Specht's Packomania
+LEAST_ENERGY = 223.347074  # of 24 charges
+
+
+def slsqp(fun, equalities, inequalities, bounds=None):
+    """A function from a start to SciPy's result, with compiled exact derivatives."""
+    both = jax.jit(jax.value_and_grad(fun))
+    rows = [
+        {"type": kind, "fun": jax.jit(f), "jac": jax.jit(jax.jacfwd(f))}
+        for kind, f in (("eq", equalities), ("ineq", inequalities))
+        if f is not None
+    ]
+    options = {"method": "SLSQP", "options": {"maxiter": 1000, "ftol": 1e-10}}
+
+    def value_and_gradient(x):
+        value, gradient = both(x)
+        return float(value), np.array(gradient)
+
+    return lambda x0: scipy.optimize.minimize(
+        value_and_gradient, x0, jac=True, bounds=bounds, constraints=rows, **options
+    )
+
+
+def hock_schittkowski_problems():
+    """The even-numbered ones of `sif2jax`, without its slow import of all the others."""
+    root = Path(importlib.util.find_spec("sif2jax").origin).parent
+    files = [f for f in root.glob("cutest/*/hs*.py") if f.stem[2:].isdigit()]
+    for folder in {root, root / "cutest", *(f.parent for f in files)}:
+        name = ".".join(folder.relative_to(root.parent).parts)
+        sys.modules[name] = types.ModuleType(name)
+        sys.modules[name].__path__ = [str(folder)]
+    for file in sorted(files, key=lambda f: int(f.stem[2:])):
+        if int(file.stem[2:]) % 2 == 0 and "equations" not in file.parent.name:
+            module = importlib.import_module(f"sif2jax.cutest.{file.parent.name}.{file.stem}")
+            problem = getattr(module, file.stem.upper())()
+            if hasattr(problem, "constraint") and problem.expected_objective_value is not None:
+                yield problem
+
+
+def stated(problem):
+    """φ, the equalities and inequalities (or None), and the bounds."""
+
+    def part(index):
+        if problem.constraint(problem.y0)[index] is not None:
+            return lambda y: ravel_pytree(problem.constraint(y)[index])[0]
+
+    bounds = [np.broadcast_to(b, problem.y0.shape) for b in problem.bounds or (-np.inf, np.inf)]
+    return lambda y: problem.objective(y, problem.args), part(0), part(1), bounds
+
+
+def solve_stated(x0, fun, equalities, inequalities, bounds):
+    constraints = [bssm.Box(*bounds)] if np.isfinite(bounds).any() else []
+    constraints += [bssm.Nonlinear(equalities, 0, 0)] if equalities else []
+    constraints += [bssm.Nonlinear(inequalities, 0)] if inequalities else []
+    return bssm.minimize(fun, None, x0, constraints=constraints)
+
+
+def hock_schittkowski():
+    title = "Hock-Schittkowski: success, within 1e-6 of feasible and 1e-4 of the stated optimum"
+    header(title, "problem", "status", "evaluations", "violation", "solved", "by SLSQP")
+    totals = np.zeros(4, int)
+    for problem in hock_schittkowski_problems():
+        fun, equalities, inequalities, bounds = parts = stated(problem)
+        ours = solve_stated(problem.y0, *parts)
+        theirs = slsqp(fun, equalities, inequalities, list(zip(*bounds, strict=True)))(problem.y0)
+        least, violations, solved = float(problem.expected_objective_value), [], []
+        for result in ours, theirs:
+            parts = [abs(equalities(result.x))] if equalities else []
+            parts += [-inequalities(result.x)] if inequalities else []
+            violations.append(float(np.max(np.concatenate(parts), initial=0)))
+            low = result.fun <= least + 1e-4 * max(1, abs(least))
+            solved.append(bool(result.success and low and violations[-1] <= 1e-6))
+        totals += 1, *solved, bool(ours.success) and violations[0] > 1e-6
+        row(problem.name, bssm.Status(int(ours.status)).name, ours.nfev, violations[0], *solved)
+    print("\nOf {}: {} solved, {} by SLSQP; {} infeasible successes.".format(*totals))
+
+
+def _per_start(solve, starts):
+    """The mean time, after a first call that compiles."""
+    solve(starts[0])
+    began = time.perf_counter()
+    for start in starts:
+        solve(start)
+    return (time.perf_counter() - began) / len(starts)
+
+
+def _dccp_packing(n):
+    import cvxpy as cp
+    import dccp  # noqa: F401
+
+    centres, radius = cp.Variable((n, 2)), cp.Variable()
+    i, j = np.triu_indices(n, 1)
+    rows = [centres >= radius, centres <= 1 - radius]
+    rows += [cp.norm(centres[i] - centres[j], axis=1) >= 2 * radius]
+    problem = cp.Problem(cp.Maximize(radius), rows)
+
+    def solve(start):
+        centres.value, radius.value = start[:-1].reshape(n, 2), start[-1]
+        with warnings.catch_warnings(action="ignore"):
+            problem.solve(method="dccp")
+
+    return solve
+
+
+def _slsqp_packing(n):
+    i, j = np.triu_indices(n, 1)
+
+    def rows(x):
+        centres, r = x[:-1].reshape(n, 2), x[-1]
+        apart = jnp.sum((centres[i] - centres[j]) ** 2, axis=1) - 4 * r**2
+        return jnp.concatenate([apart, x[:-1] - r, 1 - r - x[:-1]])
+
+    return slsqp(lambda x: -x[-1], None, rows)
+
+
+def circles():
+    columns = (
+        "n",
+        "short of the best radius",
+        "converged",
+        "ms a start",
+        "SLSQP / ours",
+        "dccp / ours",
+    )
+    header("Circles in a square, 256 starts", *columns)
+    key = jax.random.key(0)
+    for n, best in RADII.items():
+        problem = bssm.problems.circle_packing(n)
+        ours = timed(lambda problem=problem: problem.multistart(key, 256), 2)
+        centres, radius = problem.sample(key, 256)
+        starts = np.c_[centres.reshape(256, -1), radius].astype(float)
+        peers = _per_start(_slsqp_packing(n), starts[:16]), _per_start(_dccp_packing(n), starts[:3])
+        each, converged = ours.warm / 256, f"{ours.value.runs.success.mean():.0%}"
+        short = best - float(ours.value.best.x.radius)
+        row(n, short, converged, 1e3 * each, *(peer / each for peer in peers))
+
+
+def energy(x):
+    apart = 1 - jnp.eye(len(x), dtype=x.dtype)
+    squares = sum((column[:, None] - column[None]) ** 2 for column in x.T)
+    return jnp.sum(apart * jax.lax.rsqrt(squares + 1 - apart)) / 2
+
+
+def radii(x):
+    return jnp.sum(x**2, axis=1)
+
+
+def charges():
+    header("24 charges on a sphere, 32 starts", "above the least energy", "seconds", "SLSQP / ours")
+    starts = np.random.default_rng(0).normal(size=(32, 24, 3))
+    starts /= np.linalg.norm(starts, axis=2, keepdims=True)
+    sphere = bssm.Nonlinear(radii, 1, 1)
+    ours = timed(lambda: bssm.multistart(energy, None, starts, constraints=sphere))
+    peer = slsqp(lambda x: energy(x.reshape(24, 3)), lambda x: radii(x.reshape(24, 3)) - 1, None)
+    theirs = 32 * _per_start(peer, starts.reshape(32, -1))
+    row(float(ours.value.best.fun) - LEAST_ENERGY, ours.warm, theirs / ours.warm)
+
+
+def transport_cost(x, cost):
+    return cost @ x + x @ x / 2
+
+
+def transport_problem(side):
+    """The costs, the constraints, and the optimum by SciPy's L-BFGS-B on the dual."""
+    rng = np.random.default_rng(0)
+    cost, margins = rng.uniform(size=(side, side)), rng.uniform(0.5, 1.5, (2, side))
+    margins *= side**2 / 10 / margins.sum(axis=1, keepdims=True)
+    identity, ones = scipy.sparse.eye_array(side), np.ones((1, side))
+    A = scipy.sparse.vstack([scipy.sparse.kron(identity, ones), scipy.sparse.kron(ones, identity)])
+
+    def dual(prices):
+        plan = np.maximum(prices[:side, None] + prices[side:] - cost, 0)
+        sums = np.concatenate([plan.sum(axis=1), plan.sum(axis=0)])
+        return np.sum(plan**2) / 2 - prices @ margins.ravel(), sums - margins.ravel()
+
+    tight = {"method": "L-BFGS-B", "jac": True, "options": {"ftol": 1e-15, "gtol": 1e-10}}
+    least = -scipy.optimize.minimize(dual, np.zeros(2 * side), **tight).fun
+    rows = scipy.optimize.LinearConstraint(A, margins.ravel(), margins.ravel())
+    return cost.ravel(), [scipy.optimize.Bounds(0, np.inf), rows], least
+
+
+def one_transport(side):
+    cost, constraints, least = transport_problem(side)
+    start = np.zeros(side**2)
+    ours = timed(
+        lambda: bssm.minimize(transport_cost, None, start, (cost,), constraints=constraints), 1
+    )
+    result, each = ours.value, 1e9 * ours.warm / int(ours.value.nfev) / side**2
+    error = abs(float(result.fun) / least - 1)
+    row(side**2, bool(result.success), error, result.nfev, ours.warm, each, peak_gib())
+
+
+def transport():
+    columns = "variables", "success", "error", "evaluations", "seconds"
+    header("Transport with a quadratic cost", *columns, "ns an evaluation and variable", "peak GiB")
+    for side in (316, 1000):
+        in_new_process("constrained", f"one_transport({side})")
+
+
+if __name__ == "__main__":
+    parts = {f.__name__: f for f in (hock_schittkowski, circles, charges, transport)}
+    for part in setup(__doc__, parts):
+        parts[part]()

@@ -1,0 +1,83 @@
+"""The function that is stationary at a solution: φ, or the Lagrangian of its constraints.
+
+`at` is the solution itself, which fixes the constraints that are active.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bssm_jax._base.numerics import dot, length, magnitude, ratio, scatter_like
+from bssm_jax._base.pytree import Module
+from bssm_jax._objective.objective import Objective
+from bssm_jax.constraints.base import Linear, Region
+from bssm_jax.constraints.nonlinear import Conditions
+
+_SAMPLES = 4  # products that measure the rows; any sizes give the same solution, if less exactly
+
+
+class Plain(Module):
+    objective: Objective
+    region: Region
+
+    def value(self, x: Array, at: Array) -> Array:
+        return self.objective.value(x)
+
+    def gradient(self, x: Array, at: Array) -> Array:
+        return self.objective.evaluate(x).gradient
+
+    def penalty(self, x: Array) -> Array:
+        return self.region.penalty(x)
+
+    def proximal(self, z: Array, step: Array) -> Array:
+        return self.region.proximal(z, self.region.no_face(z), step)[0]
+
+    def balance(self, H: Linear, gradient: Array, at: Array, size: Array) -> tuple[Array, Array]:
+        """A step γ, and units U for the unknowns, such that γUHU has a norm of about 1."""
+        v = scatter_like(gradient)
+        return _step(magnitude(H(v)) / length(v), magnitude(gradient), size), jnp.ones_like(v)
+
+
+class Lagrangian(Plain):
+    """Its unknowns are x and then the multipliers."""
+
+    conditions: Conditions
+
+    @property
+    def _n(self) -> int:
+        return self.objective.layout.size
+
+    def _terms(self, both: Array, at: Array) -> Array:
+        """Σ λᵢ(cᵢ − boundᵢ) over the active rows."""
+        lower, upper, sign = self.conditions.lower, self.conditions.upper, at[self._n :]
+        # Of equal bounds, the one that the multiplier leans on is the one that moves the solution.
+        active = (sign != 0) | (lower == upper)
+        excess = self.conditions.values(both[: self._n]) - jnp.where(sign < 0, lower, upper)
+        return dot(both[self._n :], jnp.where(active, excess, 0))
+
+    def value(self, x: Array, at: Array) -> Array:
+        return super().value(x[: self._n], at) + self._terms(x, at)
+
+    def gradient(self, x: Array, at: Array) -> Array:
+        own = jnp.pad(super().gradient(x[: self._n], at), (0, x.size - self._n))
+        return own + jax.grad(self._terms)(x, at)
+
+    def penalty(self, x: Array) -> Array:
+        return super().penalty(x[: self._n])
+
+    def proximal(self, z: Array, step: Array) -> Array:
+        return jnp.concatenate([super().proximal(z[: self._n], step), z[self._n :]])
+
+    def balance(self, H: Linear, gradient: Array, at: Array, size: Array) -> tuple[Array, Array]:
+        n, primal = self._n, jnp.arange(at.size) < self._n
+        samples = jnp.stack([jnp.where(primal, scatter_like(at, k), 0) for k in range(_SAMPLES)])
+        responses = jax.lax.map(H, samples)
+        norms = jax.vmap(magnitude, 1)(responses[:, n:]) / _SAMPLES**0.5
+        force = magnitude(gradient[:n]) + magnitude(at[n:] * norms)
+        gamma = _step(magnitude(responses[0, :n]) / length(samples[0]), force, size)
+        return gamma, jnp.concatenate([jnp.ones(n, at.dtype), ratio(1 / gamma, norms, 1)])
+
+
+def _step(curvature: Array, force: Array, size: Array) -> Array:
+    """About 1/‖H‖, but not so large that the gradient step outgrows x."""
+    return ratio(1, jnp.maximum(curvature, force / jnp.where(size > 0, size, 1)), 1)
