@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from bssm_jax._base import inputs
 from bssm_jax._base.pytree import STATIC, Layout, Module, Packed, Scalar
 from bssm_jax._derivatives import solve as _solve
+from bssm_jax._derivatives.implicit import NO_DERIVATIVE
 from bssm_jax._engine.state import Task
 from bssm_jax._objective.objective import Function, Objective
 from bssm_jax.constraints.base import Constraints, Region
@@ -74,6 +75,8 @@ class Request(Module):
                 "`Nonlinear` constraints need a `method` that backtracks, such as `bssm.BSSM()`. "
                 "DCA, BDCA, PLM and `BSSM.paper` take only convex sets."
             )
+        if unrolled and method.takes_kinks():
+            raise ValueError(NO_DERIVATIVE)
         if nonlinear and unrolled:
             raise ValueError('`Nonlinear` constraints need `derivative="implicit"`.')
         return cls(

@@ -26,12 +26,19 @@ from bssm_jax._derivatives.linear import least_norm
 from bssm_jax._engine.state import Task
 from bssm_jax.results import Result
 
+NO_DERIVATIVE = (
+    "`method=BSSM.nonsmooth()` gives no derivative, as autodiff sees only one side of a kink. "
+    "Pass the kinks of g as `penalty=`, or wrap the data in `jax.lax.stop_gradient`."
+)
+
 
 def attach(task: Task, x0: Array, result: Result) -> Result:
     """Give `x`, `fun` and `multipliers` of a flat result their derivatives in the data."""
     result = lax.stop_gradient(result)
     size = jnp.fmax(length(result.x), length(lax.stop_gradient(x0)))
     data, x = Plain(task.objective, task.region), result.x
+    if task.method.takes_kinks():
+        return _refused((data, task.conditions), result)
     if task.conditions is None or result.multipliers is None:
         x, fun = _solution(data, x, result.fun, result.success, size)
         return result._replace(x=x, fun=fun)
@@ -40,6 +47,16 @@ def attach(task: Task, x0: Array, result: Result) -> Result:
     both, fun = _solution(data, both, result.fun, result.success, size)
     multipliers = task.conditions.split(both[x.size :])
     return result._replace(x=both[: x.size], fun=fun, multipliers=multipliers)
+
+
+@jax.custom_jvp
+def _refused(data: Any, result: Result) -> Result:
+    return result
+
+
+@partial(_refused.defjvp, symbolic_zeros=True)
+def _refused_jvp(primals: Any, tangents: Any) -> Any:
+    raise TypeError(NO_DERIVATIVE)
 
 
 @jax.custom_jvp

@@ -17,7 +17,7 @@ from bssm_jax._base.pytree import select, when
 from bssm_jax._engine import outer
 from bssm_jax._engine.state import DESCENDING, LOOSE, PAUSED, STOPPED, Run, Task
 from bssm_jax._objective.point import Point
-from bssm_jax.methods import search
+from bssm_jax.methods import search, wolfe
 from bssm_jax.methods.base import Move
 from bssm_jax.results import History, Status
 
@@ -41,7 +41,7 @@ class Descent(NamedTuple):
 def begin(task: Task, run: Run) -> Descent:
     """A descent from `run.trial`, with no memory of earlier ones."""
     method, boost = task.method.init(task.setting, run.trial), task.method.search()[0]
-    line = search.Line.opening(run.point)
+    line = search.Line.opening(run.point, task.method.takes_kinks())
     return Descent(run, line, method, boost.init(run.trial), run.last_stop, jnp.int32(0))
 
 
@@ -59,13 +59,14 @@ def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
     """Go on from the evaluation of the trial point to the next point to evaluate."""
     run, going, opening = descent.run, descent.going, descent.line.opens
     old, (_, backtrack) = run.point, task.method.search()
+    kinks = task.method.takes_kinks()
 
     # Step 4: the search along d.
     noise = run.scale.noise(task.region, old, run.length(trial.x - old.x))
     resolution = run.scale.tolerance()
     if run.sizes is not None:
         resolution *= lax.stop_gradient(ratio(length(descent.line.d), run.length(descent.line.d)))
-    finished, new, next_trial, line, boost = search.review(
+    finished, new, next_trial, line, boost = (wolfe if kinks else search).review(
         task.method,
         task.region,
         run.face,
@@ -95,7 +96,7 @@ def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
     # stands still are following noise.
     curvature = dot(move.s, task.region.change(run.face, new.x, move.s, move.u))
     fell = new.fun < descent.level - noise
-    idles = searched & (curvature <= 0) & (new.fun <= descent.level + noise)
+    idles = searched & ((curvature <= 0) | kinks) & (new.fun <= descent.level + noise)
     level = jnp.where(fell, new.fun, descent.level)
     idle = jnp.where(fell, 0, descent.idle + idles.astype(jnp.int32))
     small = step < scale.tolerance(task.rtol, task.atol)
@@ -106,7 +107,8 @@ def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
         small &= old.fun - new.fun <= old.noise + eps(step) ** 1.5 * jnp.abs(
             scale.first_fun - new.fun
         )
-    stops = small | (backtrack & (idle >= _MOST_IDLE))
+    # Among kinks every step finds curvature, and BFGS may need 2n of them to find a way on.
+    stops = small | (backtrack & (idle >= _MOST_IDLE + 2 * kinks * new.x.size))
     stops |= step <= task.region.rounding(old.x if run.sizes is None else old.x / run.sizes)
     if task.learns_sizes:
         pause = jnp.where(first & _lopsided(new), 0, run.pause)

@@ -19,8 +19,7 @@ from bssm_jax._engine.state import DESCENDING, PAUSED, STOPPED, Run, Task
 from bssm_jax.constraints.base import Linear
 from bssm_jax.results import Status
 
-_BEYOND = 100  # tolerances at which to probe, since x may have stopped that short of a kink
-_NEAR = 0.25  # of that distance, the change of x that may account for the gradient
+_NEAR = 0.25  # of the distance of the probes, the change of x that may account for the gradient
 _CUTS = 0.125, 0.5  # the least and the most of a step that its next trial keeps
 _MOST_TRIALS = 12  # on one ray; the cuts then span ten orders of magnitude
 _HIDDEN = 16  # times a probe's mismatch, as two samples of rounding can be small by chance
@@ -65,13 +64,12 @@ def examine(task: Task, run: Run) -> Run:
         sizes, count = curvature.equilibrate(H, sizes, go)
         changed = count > 2
         scale, looks = scale.remeasured(point, length(x / sizes)), go & (changed | ~paused)
-    tolerance = jnp.maximum(scale.tolerance(task.rtol, task.atol), scale.tolerance())
-    distance = shares(x).probe * scale.size + _BEYOND * tolerance
+    distance = scale.radius(task.rtol, task.atol)
     if task.checks_curvature:
         H, give, gradient = region.restrict(run.face, x, point.gradient, H, sizes, distance)
         model = curvature.explore(H, give, gradient, sizes, looks)
         # What a method that may not move leaves undone is its own affair, up to the radius.
-        finest = _NEAR * (tolerance if backtrack else distance)
+        finest = _NEAR * (scale.tolerance() if backtrack else distance)
         rays = _suggestions(task, run._replace(scale=scale), model, finest)
         count += model.products
 

@@ -6,13 +6,14 @@ from bssm_jax._base.batching import in_any_lane
 from bssm_jax._base.pytree import select, when
 from bssm_jax._engine.descend import Descent, begin, descend, trip
 from bssm_jax._engine.examine import examine
+from bssm_jax._engine.hull import certify
 from bssm_jax._engine.outer import tighten
 from bssm_jax._engine.state import Run, Task
 
 
 def review(task: Task, run: Run) -> Run:
     """End a run whose descent is over, or send it down again."""
-    examined = examine(task, run)
+    examined = (certify if task.method.takes_kinks() else examine)(task, run)
     return examined if task.conditions is None else tighten(task, examined, run.running)
 
 

@@ -24,6 +24,7 @@ _UNCHANGED = 0.95  # of the last distance
 _SAMPLES = 8  # products that measure the rows; with fewer, equal rows get too unequal weights
 _FLAT = 0.1  # of its gap over ‖x‖: the least norm of a row, for one with no gradient here
 _STATIONARY = 1e-2  # of the distance; a step down the violation that is shorter is no way out
+_ASTRAY = 0.01  # of ‖x‖; a run that is nearer than this to its constraints is following them
 _MOST_HOPELESS = 5  # φ then weighs 1e-5 of what it did, and holds x nowhere
 _MOST_FAILURES = 20  # the stiffness is then near the top of float32's range
 
@@ -69,7 +70,8 @@ def tighten(task: Task, run: Run, waiting: Array) -> Run:
 
     # Too soft a penalty lets a concave φ run off. Then go back to the last update.
     unbounded = run.scale.unbounded(run.point)
-    escaped = unbounded & (magnitude(excess) > eps(x) ** 0.5 * extent)
+    home = jnp.maximum(duals.distance, jnp.maximum(length(duals.anchor), 1))
+    escaped = magnitude(excess) > jnp.maximum(home / _PROGRESS, _ASTRAY * extent)
     fails |= escaped
     factor = jnp.where(escaped | (unchanged & ~hopeless), _STIFFER**2, _STIFFER).astype(x.dtype)
     force = magnitude(task.region.tilted(run.face, x, run.point.gradient))
@@ -81,7 +83,7 @@ def tighten(task: Task, run: Run, waiting: Array) -> Run:
         norms=norms,
         finest=finest,
         anchor=x,
-        distance=jnp.where(first, jnp.inf, distance),
+        distance=jnp.where(first, jnp.maximum(distance, extent) / _PROGRESS, distance),
         gain=stiffness * jnp.where(first, extent, distance) ** 2,
     )
     renewed = select(escaped, duals, renewed)._replace(

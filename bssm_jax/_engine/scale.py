@@ -11,6 +11,7 @@ from bssm_jax._objective.point import Point
 from bssm_jax.constraints.base import Region
 
 SLACK = 8  # roundings of φ by which two sums of the same terms may differ
+_BEYOND = 100  # tolerances at which to probe, since x may have stopped that short of a kink
 
 
 class _Shares(NamedTuple):
@@ -62,6 +63,11 @@ class Scale(NamedTuple):
         """atol + rtol·‖x‖. With the defaults, the finest step that is worth taking."""
         rtol = shares(self.norm).rtol if rtol is None else rtol
         return (self.atol if atol is None else atol) + rtol * self.norm
+
+    def radius(self, rtol: Scalar | None, atol: Scalar | None) -> Array:
+        """How far from x a check evaluates φ."""
+        tolerance = jnp.maximum(self.tolerance(rtol, atol), self.tolerance())
+        return shares(self.norm).probe * self.size + _BEYOND * tolerance
 
     def noise(self, region: Region, point: Point, step: Array | None = None) -> Array:
         """The change in φ that rounding alone could make, on a step of this length or of any."""

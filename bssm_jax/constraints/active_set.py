@@ -6,7 +6,7 @@ and which depends on the working set alone. So it carries over whole from one pr
 the next.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ _PASSES = 4  # each takes off all but eps of the distance, so these span the ran
 
 
 class Rows(NamedTuple):
-    """lower ≤ matrix · x ≤ upper. Each row has length 1 or 0, and the last n are the identity."""
+    """lower ≤ matrix · x ≤ upper. Each row has length 1 or 0."""
 
     matrix: Array
     lower: Array
@@ -47,6 +47,10 @@ class WorkingSet(NamedTuple):
     basis: Array
     row: Array
     side: Array  # +1 at the upper bound, −1 at the lower, 0 for a free slot
+
+    @classmethod
+    def empty(cls, n: int, dtype: Any) -> "WorkingSet":
+        return cls(jnp.eye(n, dtype=dtype), jnp.zeros(n, jnp.int32), jnp.zeros(n, dtype))
 
     @property
     def held(self) -> Array:
@@ -102,7 +106,7 @@ def _gather(rows: Rows, sides: Array) -> WorkingSet:
         larger = _hold(work, row, sides[row], dot(work.basis, a), z, length(z))
         return select(_dependent(length(z)), work, larger), sides.at[row].set(0)
 
-    empty = WorkingSet(jnp.eye(n, dtype=dtype), jnp.zeros(n, jnp.int32), jnp.zeros(n, dtype))
+    empty = WorkingSet.empty(n, dtype)
     return lax.while_loop(lambda state: jnp.any(state[1] != 0), consider, (empty, sides))[0]
 
 

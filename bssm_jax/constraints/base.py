@@ -29,6 +29,7 @@ class Region(Module):
 
     constrained: ClassVar[bool] = False  # whether it has faces
     penalised: ClassVar[bool] = False
+    opaque: ClassVar[bool] = False  # whether its faces are hidden
     weighted: ClassVar[bool] = True  # whether `project` takes weights
     rescalable: ClassVar[bool] = True  # whether that stays cheap and exact, whatever the weights
     costly: ClassVar[bool] = False  # whether `project` costs more than a few passes over x

@@ -44,6 +44,7 @@ class Opaque(Region):
     """A region known by its proximal point alone. Each of its points counts as a face."""
 
     constrained: ClassVar[bool] = True
+    opaque: ClassVar[bool] = True
     rescalable: ClassVar[bool] = False
     costly: ClassVar[bool] = True
     weighted: ClassVar[bool] = False

@@ -106,7 +106,7 @@ def _normalised(rows: Rows) -> Rows:
 class Halfspaces(Region):
     """A polyhedron of flat vectors. Its faces are the working sets of the active-set method."""
 
-    rows: Rows
+    rows: Rows  # the last n are the bounds
     cold: WorkingSet
 
     constrained: ClassVar[bool] = True

@@ -58,6 +58,10 @@ class Method(Module, abc.ABC):
         """Whether a stop is examined with products of the Hessian, and not only by probes."""
         return False
 
+    def takes_kinks(self) -> bool:
+        """Whether g may have kinks. Then the search is Wolfe's, and gradients check a stop."""
+        return False
+
     def costly(self) -> bool:
         """Whether a proposal costs more than the branch that skips one that is not needed."""
         return True

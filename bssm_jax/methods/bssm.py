@@ -13,8 +13,8 @@ from bssm_jax._objective.point import Point
 from bssm_jax.constraints.base import Face, Region
 from bssm_jax.methods.base import Method, Move, Proposal, Setting
 from bssm_jax.methods.beta import BB2, Curvature, Fixed, Rule
-from bssm_jax.methods.boost import Armijo, Boost, Secant
-from bssm_jax.methods.scaling import LBFGS, Identity, Scaling
+from bssm_jax.methods.boost import Armijo, Boost, Off, Secant
+from bssm_jax.methods.scaling import BFGS, LBFGS, Identity, Scaling
 
 _FIRST_STEP = 0.25  # of ‖x‖: far enough to measure the curvature, and seldom too far
 _DESCENDS = 1e-3  # of the plain step's slope, which a corrected step must reach to be taken
@@ -70,6 +70,19 @@ class BSSM(Method):
         """Algorithm 1, or Algorithm 2 under constraints, with a fixed β and H = I."""
         boost = Armijo(lambda_max, zeta, rho)
         return cls(beta=beta, scaling=Identity(), boost=boost, backtrack=False, probe=False)
+
+    @staticmethod
+    def nonsmooth() -> "BSSM":
+        """For a g with kinks, as from `abs`, `max` and `maximum`: dense BFGS and a Wolfe search.
+
+        It succeeds only where a convex combination of nearby gradients is small. Its solution
+        has no derivative. Where the kinks are those of a norm, `penalty=` is faster and exact.
+
+        >>> g = lambda x: jnp.max(jnp.abs(x - jnp.array([1.0, 2.0])))
+        >>> print(bssm.minimize(g, None, [0, 0], method=bssm.BSSM.nonsmooth()).x.round(3))
+        [1. 2.]
+        """
+        return _Nonsmooth(scaling=BFGS(), boost=Off())
 
     def needs_split(self) -> bool:
         return self.scaling.needs_h
@@ -156,6 +169,21 @@ class BSSM(Method):
             y, slope = x + d, dot(v, d)
         corrected = plain._replace(y=y, d=d, slope=slope)
         return select(slope < _DESCENDS * plain.slope, corrected, plain), (rule, H)
+
+
+class _Nonsmooth(BSSM):
+    def takes_kinks(self) -> bool:
+        return True
+
+    def check(self, region: Region) -> None:
+        if region.opaque:
+            raise ValueError(
+                "`method=BSSM.nonsmooth()` must see the faces of the set and the penalty, which "
+                "ConvexSet and Prox hide. State the set as `Nonlinear`, and add the penalty to g."
+            )
+
+    def _summary(self) -> str:
+        return "BSSM.nonsmooth()"
 
 
 def _first_beta(x: Array, direction: Array) -> Array:

@@ -22,6 +22,7 @@ from bssm_jax._objective.objective import Objective, as_vector
 from bssm_jax.constraints.base import Region, spread
 
 __all__ = [
+    "BFGS",
     "LBFGS",
     "AdaptiveDiagonal",
     "Diagonal",
@@ -287,15 +288,13 @@ class LBFGS(Identity):
         all_s = lax.dynamic_update_index_in_dim(state.s, s, state.slot, 0)
         all_u = lax.dynamic_update_index_in_dim(state.u, u, state.slot, 0)
         overlaps, product = dot(all_s, u), dot(s, u)
-        # The cautious test: the product stands out from its own rounding, in any units.
-        safe = product > eps(s) * dot(jnp.abs(s), jnp.abs(u))
         # The matrix is triangular in order of age, so dropping the oldest pair from its inverse
         # is zeroing a row and a column, and adding the newest is one product.
         kept = jnp.where(here[:, None] | here[None], 0, state.inverse)
         column = jnp.where(here, 1, -dot(kept, overlaps)) * ratio(1, product)
         grown = jnp.where(here[None], column[:, None], kept)
         moved = dot(s, s) > 0  # without a step, only the oldest pair is lost, as it would be next
-        inverse = jnp.where(safe, grown, jnp.where(moved, 0, kept))
+        inverse = jnp.where(_convex(s, u), grown, jnp.where(moved, 0, kept))
         products = jnp.where(here, product, state.products)
         slot = (state.slot + moved.astype(jnp.int32)) % self.memory
         return _Pairs(all_s, all_u, products, inverse, slot)
@@ -312,3 +311,40 @@ class LBFGS(Identity):
 
     def _merge(self, used: Array, new: _Pairs, old: _Pairs) -> _Pairs:
         return new  # which spares a copy of the pairs
+
+
+class BFGS(Identity):
+    """The BFGS matrix of all the steps so far. It is dense, and takes up to 4,096 variables.
+
+    A step along which φ is not safely convex leaves it as it is. Under constraints it acts as
+    `LBFGS` does.
+    """
+
+    _costly: ClassVar[bool] = True
+    _MOST: ClassVar[int] = 4096  # variables; the matrix then takes 128 MiB in float64
+
+    def init(self, objective: Objective, x: Array) -> Array:
+        """The state is H⁻¹, or zero before the first step."""
+        if x.size > self._MOST:
+            raise ValueError(
+                f"`scaling=BFGS()`, which `BSSM.nonsmooth()` uses, takes up to {self._MOST} "
+                f"variables, but x has {x.size}. Use `LBFGS()`, and `penalty=` for the kinks of g."
+            )
+        return jnp.zeros((x.size, x.size), x.dtype)
+
+    def update(self, objective: Objective, state: Array, x: Array, s: Array, u: Array) -> Array:
+        product = dot(s, u)
+        scaled = jnp.where(_convex(s, u), ratio(u, product), 0)
+        first = jnp.where(state[0, 0] == 0, ratio(dot(s, scaled), magnitude(u)), 0)
+        state += first * ratio(product, magnitude(u)) * jnp.eye(s.size, dtype=s.dtype)
+        image = dot(state, scaled)
+        half = (dot(scaled, image) + ratio(dot(s, scaled), product)) / 2 * s - image
+        return state + (jnp.outer(s, half) + jnp.outer(half, s))
+
+    def _corrected(self, state: Array, initial: Array, v: Array) -> Array:
+        return jnp.where(state[0, 0] == 0, initial * v, dot(state, v))
+
+
+def _convex(s: Array, u: Array) -> Array:
+    """The cautious test: ⟨s, u⟩ stands out from its own rounding, in any units."""
+    return dot(s, u) > eps(s) * dot(jnp.abs(s), jnp.abs(u))

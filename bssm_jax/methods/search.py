@@ -15,10 +15,10 @@ from bssm_jax.constraints.base import Face, Region
 from bssm_jax.methods.base import Method, Proposal
 from bssm_jax.methods.boost import Ray
 
-_SUFFICIENT = 1e-4  # the share of the slope that φ(y) − φ(x) must reach
+SUFFICIENT = 1e-4  # the share of the slope that φ(y) − φ(x) must reach
 _CUTS = 0.02, 0.5  # the least and the most of d that one retreat keeps
 _BLIND_CUT = 0.1  # where φ is not finite, and so gives no parabola
-_MOST_TRIALS = 60  # of boosts, which ends the search of any rule
+MOST_TRIALS = 60  # of one search, which ends the search of any rule
 
 
 class Line(NamedTuple):
@@ -32,14 +32,16 @@ class Line(NamedTuple):
     trials: Array  # of boosts
     y: Point
     opens: Array  # whether there is no line yet, and the trial point is to be taken as it is
+    bracket: tuple[Array, Array] | None = None  # of the Wolfe search, in multiples of d
 
     @classmethod
-    def opening(cls, x: Point) -> "Line":
+    def opening(cls, x: Point, bracketed: bool) -> "Line":
         zero = jnp.zeros_like(x.fun)
-        return cls(jnp.zeros_like(x.x), zero, zero, zero, zero, jnp.int32(0), x, jnp.array(True))
+        line = cls(jnp.zeros_like(x.x), zero, zero, zero, zero, jnp.int32(0), x, jnp.array(True))
+        return line._replace(bracket=(zero, zero + jnp.inf) if bracketed else None)
 
     def along(self, proposal: Proposal) -> "Line":
-        line = Line.opening(self.y)._replace(opens=jnp.array(False))
+        line = Line.opening(self.y, self.bracket is not None)._replace(opens=jnp.array(False))
         return line._replace(d=proposal.d, beta=proposal.beta, slope_x=proposal.slope)
 
 
@@ -81,7 +83,7 @@ def review(
     # At the edge of its domain φ can be so steep that no step gains a fair share of the slope.
     flattened = (change < -noise) & (slope <= -line.slope_x / 2)
     change = jnp.where(jnp.abs(change) > noise, change, (line.slope_x + slope) / 2)
-    kept = finite & (flattened | (change <= _SUFFICIENT * line.slope_x) | (not backtrack))
+    kept = finite & (flattened | (change <= SUFFICIENT * line.slope_x) | (not backtrack))
     kept |= line.opens
     shrink = ratio(-line.slope_x, 2 * (change - line.slope_x))
     shrink = jnp.where(finite, jnp.clip(shrink, *_CUTS), _BLIND_CUT)
@@ -98,7 +100,7 @@ def review(
     if backtrack:
         gain = jnp.where(jnp.abs(gain) > noise, gain, line.boost * (line.slope_y + slope) / 2)
     taken = ~at_y & finite & boost.accepts(ray, line.boost, gain)
-    again = jnp.where(line.trials < _MOST_TRIALS, boost.retry(line.boost), 0).astype(slope.dtype)
+    again = jnp.where(line.trials < MOST_TRIALS, boost.retry(line.boost), 0).astype(slope.dtype)
 
     best = select(at_y & ~kept, x, select(at_y | taken, trial, line.y))
     next_boost = jnp.where(

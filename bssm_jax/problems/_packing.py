@@ -1,6 +1,6 @@
 """Equal circles in a square."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,8 @@ _STARTS = 256  # of `minimize()`; they reach the best known packings of up to 30
 
 
 class Packing(NamedTuple):
-    centres: Array
-    radius: Array
+    centres: Any
+    radius: Any
 
 
 def circle_packing(n: int) -> Problem:

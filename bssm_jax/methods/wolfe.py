@@ -1,0 +1,56 @@
+"""The weak Wolfe search, for a g with kinks: double, then bisect, one evaluation at a time.
+
+It asks the slope to have risen, and not to be small, so it can end just beyond a kink. That is
+the step from which BFGS learns where the kink is (Lewis and Overton, 2013).
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from bssm_jax._base.numerics import dot, length
+from bssm_jax._base.pytree import select
+from bssm_jax._objective.point import Point
+from bssm_jax.constraints.base import Face, Region
+from bssm_jax.methods.base import Method
+from bssm_jax.methods.search import MOST_TRIALS, SUFFICIENT, Line, Verdict
+
+_RISEN = 0.5  # the share of the slope at x that may be left; 0.9 leaves BFGS more steps to take
+
+
+def review(
+    method: Method,
+    region: Region,
+    face: Face,
+    line: Line,
+    rule: Any,
+    x: Point,
+    trial: Point,
+    noise: Array,
+    resolution: Array,
+) -> Verdict:
+    """As `search.review`. The trial is always x + d, and `line.y` is the longest good step."""
+    assert line.bracket is not None
+    u = region.change(face, trial.x, trial.x - x.x, trial.gradient - x.gradient)
+    slope, change = line.slope_x + dot(u, line.d), trial.fun - x.fun
+    change = jnp.where(jnp.abs(change) > noise, change, (line.slope_x + slope) / 2)
+    low = trial.finite & (change <= SUFFICIENT * line.slope_x)
+    room = region.room(x.x, trial.x, as_printed=False) if region.constrained else jnp.inf
+
+    shortest, longest = line.bracket
+    best = select(low | line.opens, trial, select(shortest > 0, line.y, x))
+    shortest, longest = jnp.where(low, 1, shortest), jnp.where(low, longest, 1)
+    t = jnp.where(jnp.isfinite(longest), (shortest + longest) / 2, 1 + jnp.minimum(room, 1))
+    narrow = ~((longest - shortest) * length(line.d) > resolution) | (line.trials >= MOST_TRIALS)
+    finished = line.opens | (low & (slope >= _RISEN * line.slope_x)) | narrow | (t == 1)
+    t = jnp.where(finished, 1, t)
+    line = line._replace(
+        d=t * line.d,
+        beta=t * line.beta,
+        slope_x=t * line.slope_x,
+        trials=line.trials + 1,
+        y=best,
+        bracket=(shortest / t, longest / t),
+    )
+    return Verdict(finished, best, region.repair(x.x + line.d), line, rule)
