@@ -96,7 +96,10 @@ def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
     # stands still are following noise.
     curvature = dot(move.s, task.region.change(run.face, new.x, move.s, move.u))
     fell = new.fun < descent.level - noise
-    idles = searched & ((curvature <= 0) | kinks) & (new.fun <= descent.level + noise)
+    idles = searched & (curvature <= 0) & (new.fun <= descent.level + noise)
+    if kinks:  # every step finds curvature, and one that only crosses a kink still teaches H
+        fell, idles = fell & (step >= scale.tolerance()), searched
+        move = select(trial.finite, Move(trial.x - old.x, trial.gradient - old.gradient), move)
     level = jnp.where(fell, new.fun, descent.level)
     idle = jnp.where(fell, 0, descent.idle + idles.astype(jnp.int32))
     small = step < scale.tolerance(task.rtol, task.atol)
@@ -107,9 +110,10 @@ def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
         small &= old.fun - new.fun <= old.noise + eps(step) ** 1.5 * jnp.abs(
             scale.first_fun - new.fun
         )
-    # Among kinks every step finds curvature, and BFGS may need 2n of them to find a way on.
-    stops = small | (backtrack & (idle >= _MOST_IDLE + 2 * kinks * new.x.size))
+    stops = small | (backtrack & (idle >= _MOST_IDLE))
     stops |= step <= task.region.rounding(old.x if run.sizes is None else old.x / run.sizes)
+    if kinks:  # H may have n kinks to learn before it finds a way on
+        stops = (small & (step > 0) & task.trusts_steps) | (idle >= _MOST_IDLE + new.x.size)
     if task.learns_sizes:
         pause = jnp.where(first & _lopsided(new), 0, run.pause)
         phase = jnp.where((first | searched) & (nit >= pause), PAUSED, run.phase)
@@ -135,7 +139,8 @@ def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
     # Steps 2 and 3: β, H and the next y. A descent learns from its opening move only if φ is
     # convex along it; otherwise it opens with a long step.
     proposes = finished & (run.phase == DESCENDING) & ~renewed
-    move = select(opening & (curvature <= 0), jax.tree.map(jnp.zeros_like, move), move)
+    blind = opening & ((curvature <= 0) | kinks)
+    move = select(blind, jax.tree.map(jnp.zeros_like, move), move)
     move = move if task.conditions is None else move._replace(beta=line.beta)
     descent = Descent(
         run, line, descent.method, select(searched, boost, descent.boost), level, idle

@@ -20,6 +20,7 @@ from bssm_jax.results import Status
 
 _FAIR = 0.1  # of the fall that the combination promises; a trial that gains less cuts it off
 _NEARER = 30  # times than the probes of a smooth φ; in float32 that is ten tolerances
+_ONWARD = 4  # times further, while φ falls; a descent is slow to find a narrow valley again
 _BLIND = 2  # the first trials, at x ± εu, which also find the kinks of h
 
 
@@ -27,11 +28,14 @@ class _Hull(NamedTuple):
     rows: Rows  # (gradient / unit, 1), normalised; the shortest combination is dual to their cone
     work: WorkingSet
     unit: Array  # the size of the gradients
-    shortest: Array
-    trial: Point
-    nfev: Array
+    norm: Array  # of the shortest combination
+    d: Array  # the next trial is x + t·d
+    t: Array
+    best: Point  # x, until a lower point is found
     lower: Array
     small: Array
+    going: Array
+    nfev: Array
 
 
 def certify(task: Task, run: Run) -> Run:
@@ -50,47 +54,61 @@ def certify(task: Task, run: Run) -> Run:
     apex = jnp.zeros(n + 1, x.dtype).at[n].set(1)
 
     def sample(hull: _Hull) -> _Hull:
-        blind, norm = hull.nfev < _BLIND, magnitude(hull.shortest)
-        d = jnp.where(hull.nfev == 0, 1, -1).astype(x.dtype) * scatter_like(x) / n**0.5
-        d = jnp.where(blind, d, -ratio(hull.shortest, norm))
-        trial = task.evaluate(run, region.settle(x + distance * d, ones))
-        gradient, change = _gradient(task, run, trial, distance), trial.fun - point.fun
-        fair, slope = _FAIR * distance * norm, dot(gradient, trial.x - x)
-        falls = trial.fun < jnp.minimum(point.fun, run.lowest) - noise - fair
-        falls |= hopeful & (change <= noise) & (slope < -fair) & ~blind  # too little to measure
+        trial = task.evaluate(run, region.settle(x + hull.t * hull.d, ones))
+        gradient, blind = _gradient(task, run, trial, distance), hull.nfev < _BLIND
+        fair, slope = _FAIR * hull.t * hull.norm, dot(gradient, trial.x - x)
+        falls = trial.fun < jnp.minimum(hull.best.fun, run.lowest) - noise - fair
+        # The slope speaks for a fall that is too small to measure.
+        falls |= hopeful & (trial.fun <= hull.best.fun + noise) & (slope < -fair) & ~blind
+        falls &= trial.finite
+        hull = hull._replace(nfev=hull.nfev + 1)
+        onward = hull._replace(best=trial, t=_ONWARD * hull.t, lower=falls, going=falls)
 
-        unit = jnp.where(hull.nfev == 0, magnitude(gradient), hull.unit)
-        row = jnp.append(ratio(gradient, unit), 1)
-        slots = jnp.arange(n + 2, dtype=jnp.int32)
-        held = jnp.any(hull.work.held[None] & (hull.work.row[None] == slots[:, None]), axis=1)
-        here = (slots == jnp.argmin(held).astype(jnp.int32)) & trial.finite
-        matrix = jnp.where(here[:, None], row[None] / length(row), hull.rows.matrix)
-        rows = hull.rows._replace(matrix=matrix)
+        unit = jnp.where(hull.nfev == 1, magnitude(gradient), hull.unit)
+        rows = select(trial.finite, _with_row(hull, ratio(gradient, unit)), hull.rows)
         y, work = active_set.project(rows, empty, hull.work, apex)
         shortest = ratio(-y[:n], 1 - y[n], jnp.nan)
-        done = (length(shortest) <= small) & (hull.nfev >= _BLIND - 1)
-        lower = trial.finite & falls & ~done
-        return _Hull(rows, work, unit, unit * shortest, trial, hull.nfev + 1, lower, done)
-
-    def going(hull: _Hull) -> Array:
-        # n + 1 gradients can surround 0, but some are replaced on the way there.
-        return go & ~hull.lower & ~hull.small & (hull.nfev < 4 * n + 40)
+        done = (length(shortest) <= small) & (hull.nfev >= _BLIND) & ~hull.lower
+        # If φ has not fallen and yet is falling, it has risen somewhere nearer.
+        cuts = trial.finite & (blind | (slope > -hull.t * hull.norm / 2))
+        larger = hull._replace(
+            rows=rows,
+            work=work,
+            unit=unit,
+            norm=unit * length(shortest),
+            d=jnp.where(hull.nfev < _BLIND, -hull.d, -ratio(shortest, length(shortest))),
+            t=jnp.where(cuts, distance, hull.t / 2),
+            small=done,
+            going=~done & ~hull.lower,
+        )
+        return select(falls, onward, larger)
 
     zeros, no = jnp.zeros(n + 2, x.dtype), jnp.array(False)
     rows = Rows(jnp.zeros((n + 2, n + 1), x.dtype), zeros - jnp.inf, zeros)
-    start = _Hull(rows, empty, zeros[0], 0 * ones, point, jnp.int32(0), no, no)
-    hull = lax.while_loop(going, sample, start)
+    blind = scatter_like(x) / n**0.5
+    start = _Hull(rows, empty, zeros[0], zeros[0], blind, distance, point, no, no, go, jnp.int32(0))
+    # n + 1 gradients can surround 0, but some are replaced on the way there.
+    hull = lax.while_loop(lambda hull: hull.going & (hull.nfev < 4 * n + 40), sample, start)
 
     after = run._replace(
-        trial=select(hull.lower, hull.trial.x, x),
+        trial=hull.best.x,
         last_stop=point.fun,
-        lowest=jnp.where(hull.lower, jnp.minimum(hull.trial.fun, run.lowest), run.lowest),
+        lowest=jnp.where(hull.lower, jnp.minimum(hull.best.fun, run.lowest), run.lowest),
         phase=jnp.int32(DESCENDING),
         nfev=run.nfev + hull.nfev,
     )
     after = after.ended(run.nit >= task.max_steps, Status.MAX_STEPS)
     after = after.ended(~hull.lower & ~hopeful, Status.STALLED)
     return select(go, after.ended(hull.small, Status.CONVERGED), run)
+
+
+def _with_row(hull: _Hull, gradient: Array) -> Rows:
+    """The rows, with this gradient in place of one that the shortest combination leaves out."""
+    row, slots = jnp.append(gradient, 1), jnp.arange(gradient.size + 2, dtype=jnp.int32)
+    used = jnp.any(hull.work.held[None] & (hull.work.row[None] == slots[:, None]), axis=1)
+    here = slots == jnp.argmin(used).astype(jnp.int32)
+    matrix = jnp.where(here[:, None], row[None] / length(row), hull.rows.matrix)
+    return hull.rows._replace(matrix=matrix)
 
 
 def _gradient(task: Task, run: Run, at: Point, distance: Array) -> Array:

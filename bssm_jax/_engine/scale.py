@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.numerics import dot, eps, ratio
+from bssm_jax._base.numerics import dot, eps, length, ratio
 from bssm_jax._base.pytree import Scalar
 from bssm_jax._objective.point import Point
 from bssm_jax.constraints.base import Region
@@ -89,4 +89,4 @@ class Scale(NamedTuple):
         # The rounding of φ has grown ten thousandfold, x a thousandfold, and no digit is left.
         lost = (point.noise > 1e4 * self.first_noise) & (self.norm > 1e3 * start)
         lost &= point.noise > 0.1 * jnp.abs(fall)
-        return lost | ((fall > 0) & ((self.norm > far) | (point.fun < -(largest**0.8))))
+        return lost | ((fall > 0) & ((length(point.x) > far) | (point.fun < -(largest**0.8))))

@@ -30,19 +30,25 @@ def review(
     noise: Array,
     resolution: Array,
 ) -> Verdict:
-    """As `search.review`. The trial is always x + d, and `line.y` is the longest good step."""
+    """As `search.review`. The trial is always x + d, and `line.y` is the longest good step.
+
+    A search that narrows down on a kink ends with a trial beyond it, even if x cannot move.
+    """
     assert line.bracket is not None
     u = region.change(face, trial.x, trial.x - x.x, trial.gradient - x.gradient)
     slope, change = line.slope_x + dot(u, line.d), trial.fun - x.fun
-    change = jnp.where(jnp.abs(change) > noise, change, (line.slope_x + slope) / 2)
-    low = trial.finite & (change <= SUFFICIENT * line.slope_x)
+    shortest, longest = line.bracket
+    # Where values tell nothing, the slopes of a convex φ bound its change.
+    bound = shortest * _RISEN * line.slope_x + (1 - shortest) * slope
+    low = change <= SUFFICIENT * line.slope_x - x.noise
+    low = trial.finite & (low | ((change <= noise) & (bound <= 0)))
     room = region.room(x.x, trial.x, as_printed=False) if region.constrained else jnp.inf
 
-    shortest, longest = line.bracket
     best = select(low | line.opens, trial, select(shortest > 0, line.y, x))
     shortest, longest = jnp.where(low, 1, shortest), jnp.where(low, longest, 1)
     t = jnp.where(jnp.isfinite(longest), (shortest + longest) / 2, 1 + jnp.minimum(room, 1))
-    narrow = ~((longest - shortest) * length(line.d) > resolution) | (line.trials >= MOST_TRIALS)
+    narrow = ~low & ~((longest - shortest) * length(line.d) > resolution)
+    narrow |= line.trials >= MOST_TRIALS
     finished = line.opens | (low & (slope >= _RISEN * line.slope_x)) | narrow | (t == 1)
     t = jnp.where(finished, 1, t)
     line = line._replace(

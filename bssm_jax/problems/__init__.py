@@ -9,6 +9,7 @@ from bssm_jax.problems._network import network
 from bssm_jax.problems._packing import circle_packing
 from bssm_jax.problems._quadratic import quadratic
 from bssm_jax.problems._regression import clusterwise_regression
+from bssm_jax.problems._sparse_regression import sparse_regression
 
 __all__ = [
     "circle_packing",
@@ -22,4 +23,5 @@ __all__ = [
     "quadratic",
     "ridges",
     "source_localization",
+    "sparse_regression",
 ]

@@ -1,0 +1,61 @@
+"""The data and the objective of a penalised linear model."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bssm_jax._base.numerics import dot
+from bssm_jax._base.pytree import STATIC, Module
+from bssm_jax.problems._shrinkage import SHRINKAGES
+from bssm_jax.problems._sparse import Sparse
+
+
+class Coefficients(NamedTuple):
+    coef: Any
+    intercept: Any
+
+
+class Model(Module):
+    """With an intercept, features are centred: a dense matrix once, a sparse one in each use."""
+
+    features: Array | Sparse  # a row for each column of X
+    means: Array  # of the columns, or 0 without an intercept
+    spreads: Array  # their root mean squares about those means, or 1 where that is 0
+    y: Array  # labels are ±1
+    alpha: Array
+    gamma: Array
+    penalty: str = dataclasses.field(metadata=STATIC)
+    logistic: bool = dataclasses.field(metadata=STATIC)
+    intercept: bool = dataclasses.field(metadata=STATIC)
+
+    def centred(self, coef: Array) -> Array:
+        """The product of the centred X and coef."""
+        if not isinstance(self.features, Sparse):
+            return dot(coef, self.features)
+        terms = self.features.values * coef[self.features.rows]
+        return jax.ops.segment_sum(terms, self.features.columns, len(self.y)) - dot(
+            self.means, coef
+        )
+
+    def correlations(self, v: Array) -> Array:
+        """The product of v and the centred X."""
+        if isinstance(self.features, Sparse):
+            return self.features @ v - self.means * jnp.sum(v)
+        return dot(self.features, v)
+
+    def loss(self, centred: Array, level: Array) -> Array:
+        """`level` is the prediction at the means of the columns."""
+        fitted = centred + level if self.intercept else centred
+        if self.logistic:
+            return jnp.mean(jax.nn.softplus(-self.y * fitted))
+        return jnp.mean((fitted - self.y) ** 2) / 2
+
+    def slope(self, alpha: Array) -> Array:
+        return SHRINKAGES[self.penalty].slope(alpha, self.gamma)
+
+    def relief(self, coef: Array, alpha: Array) -> Array:
+        """What the penalty takes off slope·‖coef‖₁."""
+        return SHRINKAGES[self.penalty].relief(jnp.abs(coef), alpha, self.gamma)

@@ -1,0 +1,128 @@
+"""`sparse_regression`, against scikit-learn and the penalties' own thresholding rules."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from regression import correlated, objective
+from sklearn.linear_model import Lasso, LogisticRegression
+
+from bssm_jax.problems import sparse_regression
+
+slow = pytest.mark.slow
+X, Y = correlated(120, 300, 0.6, 8)
+
+
+def lasso(X, y, alpha, **options):
+    return Lasso(alpha, tol=1e-14, max_iter=10**6, **options).fit(X, y)
+
+
+def test_the_lasso_on_awkward_columns(dtype, tol):
+    rng = np.random.default_rng(0)
+    data = X * 10 ** rng.uniform(-1, 1, 300) + rng.uniform(-20, 20, 300)
+    data[:, :2] = 0, 0.1
+    for alpha in 1e3, 1.0, 0.1:
+        result = sparse_regression(pd.DataFrame(data), Y, alpha, penalty="l1").minimize()
+        fit = lasso(data, Y, alpha)
+        assert result.success
+        assert_array_equal(result.x.coef == 0, fit.coef_ == 0)
+        assert_allclose(result.x.coef, fit.coef_, atol=10 * tol)
+        assert_allclose(result.x.intercept, fit.intercept_, atol=100 * tol)
+
+
+@slow
+@pytest.mark.parametrize("intercept", [True, False])
+def test_sparse_data(dtype, tol, intercept):
+    data = scipy.sparse.csr_array(np.where(X > 1, X, 0))
+    result = sparse_regression(data, Y, 0.05, penalty="l1", intercept=intercept).minimize()
+    fit = lasso(data.toarray(), Y, 0.05, fit_intercept=intercept)
+    assert result.success
+    assert_allclose(np.append(*result.x), np.append(fit.coef_, fit.intercept_), atol=10 * tol)
+
+
+@slow
+def test_logistic_labels(dtype, tol):
+    options = {"C": 1 / (120 * 0.05), "l1_ratio": 1, "solver": "saga", "tol": 1e-12}
+    fit = LogisticRegression(**options, max_iter=10**5).fit(X[:, :40], Y > 0)
+    for labels in Y > 0, (Y > 0).astype(int), np.sign(Y):
+        result = sparse_regression(
+            X[:, :40], labels, 0.05, penalty="l1", loss="logistic"
+        ).minimize()
+        assert result.success
+        assert_allclose(np.append(*result.x), np.append(fit.coef_, fit.intercept_), atol=10 * tol)
+
+
+@slow
+def test_mcp_finds_the_support_and_a_duplicate_changes_nothing(dtype):
+    coef = np.zeros(300)
+    coef[[5, 90, 200]] = 2, -3, 1.5
+    data = X.copy()
+    data[:, 250] = data[:, 90]
+    problem = sparse_regression(data, X @ coef + 7, 0.1)
+    result = problem.minimize()
+    assert result.success and np.count_nonzero(result.x.coef) == 3
+    least = objective(data, X @ coef + 7, 0.1, coef, 7)
+    assert_allclose([result.fun, problem.value(result.x)], least, rtol=1e-4)
+    assert problem.multistart(jax.random.key(0), 2).runs.success.all()
+
+
+SHAPES = {
+    "mcp": lambda t: np.where(t < 3, t - t**2 / 6, 1.5),
+    "scad": lambda t: np.where(
+        t < 1, t, (7.4 * np.minimum(t, 3.7) - np.minimum(t, 3.7) ** 2 - 1) / 5.4
+    ),
+    "log": np.log1p,
+    "capped_l1": lambda t: np.minimum(t, 1),
+}
+
+
+@slow
+@pytest.mark.parametrize("penalty", [*SHAPES, "l1-l2"])
+def test_orthogonal_columns_are_thresholded(penalty):
+    target = np.array([0.3, -0.9, 1.4, 2.5, -5])
+    problem = sparse_regression(
+        5**0.5 * np.eye(5), 5**0.5 * target, 1, penalty=penalty, intercept=False
+    )
+    if penalty == "l1-l2":  # Lou and Yan (2018)
+        soft = np.sign(target) * np.maximum(abs(target) - 1, 0)
+        expected = soft * (1 + 1 / np.linalg.norm(soft))
+    else:
+        grid = np.linspace(-6, 6, 120_001)
+        expected = grid[
+            np.argmin((grid - target[:, None]) ** 2 / 2 + SHAPES[penalty](abs(grid)), 1)
+        ]
+    assert_allclose(problem.minimize().x.coef, expected, atol=2e-4)
+
+
+@slow
+def test_alpha_is_tuned_by_gradient(x64):
+    def held_out(alpha):
+        coef, intercept = sparse_regression(X[:80], Y[:80], alpha, penalty="l1").minimize().x
+        return jnp.mean((X[80:] @ coef + intercept - Y[80:]) ** 2)
+
+    ends = [
+        np.mean((lasso(X[:80], Y[:80], a).predict(X[80:]) - Y[80:]) ** 2)
+        for a in (0.09999, 0.10001)
+    ]
+    assert_allclose(jax.jit(jax.grad(held_out))(0.1), (ends[1] - ends[0]) / 2e-5, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("changes", "match"),
+    [
+        ({"X": [[1, 2], [np.nan, 4]]}, "row 1, column 0"),
+        ({"X": scipy.sparse.csr_array([[1, np.nan], [3, 4]])}, "row 0, column 1"),
+        ({"y": [1, 2, 3]}, "`y` has shape"),
+        ({"y": [1, 2], "loss": "logistic"}, "Labels must be"),
+        ({"y": [1, 1], "loss": "logistic"}, "one class"),
+        ({"alpha": -1}, "`alpha`"),
+        ({"penalty": "scad", "gamma": 1}, "`gamma`"),
+        ({"penalty": "ridge"}, "`penalty`"),
+    ],
+)
+def test_bad_input(changes, match):
+    with pytest.raises(ValueError, match=match):
+        sparse_regression(**{"X": np.eye(2), "y": [0, 1], "alpha": 0.1} | changes)
