@@ -37,7 +37,11 @@ def update(task: Task, run: Run, searched: Array, slope: Array) -> tuple[Run, Ar
     distance, stopped = duals.reach(shift), run.phase == STOPPED
     gain = jnp.where(searched, jnp.maximum(-slope, _FADING * duals.gain), duals.gain)
     worth = duals.stiffness * distance**2
-    enough = gain <= _INEXACT * worth / (1 + duals.failures.astype(gain.dtype)) ** 2
+    # An update may fall short only because its descent was cut short, so the next goes further.
+    doubt = (1 + duals.failures.astype(gain.dtype)) ** 2 / _INEXACT ** duals.hopeless.astype(
+        gain.dtype
+    )
+    enough = gain <= _INEXACT * worth / doubt
     due = searched & run.running & (stopped | enough) & jnp.any(jnp.abs(shift) > duals.finest)
     renews = due & (distance <= _PROGRESS * duals.distance)
     loose = (due & ~stopped) | (run.running & (duals.stiffness == 0))
@@ -92,6 +96,7 @@ def tighten(task: Task, run: Run, waiting: Array) -> Run:
         hopeless=jnp.where(hopeless, duals.hopeless + 1, 0),
     )
     again = _afresh(run._replace(duals=renewed, point=run.point._replace(x=renewed.anchor)))
+    again = again._replace(pause=jnp.where(hopeless, 0, run.pause))  # D may show the way out
 
     feasible = jnp.all(jnp.abs(excess) * norms <= allowed)
     spent = (renewed.failures > _MOST_FAILURES) | ~jnp.isfinite(stiffness)
