@@ -153,6 +153,8 @@ def _totals(
     def of_block(points: Array, weights: Array) -> Totals:
         labels = find(lax.stop_gradient(points))
         residuals = centres.at[labels].get(mode="promise_in_bounds") - points
+        if blocks.on_cpu:  # or XLA stores the gathered centres, and subtracts for each use
+            residuals = lax.optimization_barrier(residuals)
         weighted = weights[:, None] * residuals  # first, so that a weight of 0 stops an overflow
 
         def by_cluster(values: Array) -> Array:

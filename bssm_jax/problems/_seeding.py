@@ -80,8 +80,13 @@ class _Sample:
 
     def __init__(self, points: Array, mass: Array, middle: Array) -> None:
         self.points, self.mass, self.middle = points, mass / jnp.sum(mass), middle
-        self.columns = (points - middle).T
-        self.lengths = jnp.sum(self.columns**2, axis=0)
+        offsets = points - middle
+        self.lengths, self.unit = jnp.sum(offsets**2, axis=1), jnp.max(jnp.abs(offsets))
+        self.columns = self._narrow(offsets).T
+
+    def _narrow(self, offsets: Array) -> Array:
+        """Seeds need few digits, and products are twice as fast in float32."""
+        return ratio(offsets, self.unit).astype(jnp.float32)
 
     def squares(self, centres: Array, nearest: Array) -> Array:
         """Squared distances from new centres, a row each, given the least from the old ones."""
@@ -93,9 +98,10 @@ class _Sample:
             return exact(centres)
         offsets = centres - self.middle
         own = jnp.sum(offsets**2, axis=1, keepdims=True)
-        rough = jnp.maximum(own + self.lengths[None] - 2 * dot(offsets, self.columns), 0)
+        products = dot(self._narrow(offsets), self.columns).astype(own.dtype) * self.unit**2
+        rough = jnp.maximum(own + self.lengths[None] - 2 * products, 0)
         cost = dot(jnp.minimum(nearest, jnp.min(rough, axis=0)), self.mass)
-        safe = cost > _MARGIN * eps(cost) * dot(self.lengths, self.mass)
+        safe = cost > _MARGIN * eps(self.columns) * dot(self.lengths, self.mass)
         return _nearest.redone(~safe, exact, centres, _robust.capped(rough))
 
 
