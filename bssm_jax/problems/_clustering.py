@@ -84,7 +84,7 @@ class Clustering(Partition):
         }
 
     def _tolerance(self) -> Array:
-        points, weights = self.args
+        points, weights = lax.stop_gradient(self.args)
         share = _COARSE if len(points) > _MANY_POINTS else max(_FINE, _ROUNDINGS * eps(points))
         return share * _robust.cluster_radius(points, weights, self.k)
 

@@ -43,7 +43,7 @@ def network(nodes: Any, k: int, metric: Literal["l2", "l1"] = "l2") -> "Network"
 
 @partial(jax.jit, static_argnums=1)
 def _radius(nodes: Array, k: int) -> Array:
-    nodes, ones = lax.stop_gradient(nodes), jnp.ones_like(nodes[:, 0])
+    ones = jnp.ones_like(nodes[:, 0])
     size = _robust.cluster_radius(nodes, ones, k)
     size = jnp.where(size > 0, size, _robust.cluster_radius(nodes, ones, 1))
     resolution = 8 * eps(size) * _robust.median(jnp.max(jnp.abs(nodes), axis=1), ones)

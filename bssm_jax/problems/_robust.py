@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.numerics import dot, ratio
+from bssm_jax._base.numerics import dot, ratio, sqrt
 
 _SAMPLE = 1024  # rows that are enough to measure a size
 _SAFE_TO_SQUARE = 2.0**40  # in float32, with room for a sum of many such squares
@@ -60,7 +60,6 @@ def cluster_radius(points: Array, weights: Array, k: int) -> Array:
 
     The spread of all the points says nothing of that if some of them lie far away.
     """
-    points, weights = lax.stop_gradient((points, weights))
     size = max(_SAMPLE, 2 * k)
     if len(points) > size:
         rows = evenly(weights, size)
@@ -70,4 +69,4 @@ def cluster_radius(points: Array, weights: Array, k: int) -> Array:
     def add(_: Array, nearest: Array) -> Array:
         return jnp.minimum(nearest, jnp.sum((points - points[jnp.argmax(nearest)]) ** 2, axis=1))
 
-    return jnp.sqrt(typical(lax.fori_loop(0, k, add, jnp.full_like(weights, jnp.inf)), weights))
+    return sqrt(typical(lax.fori_loop(0, k, add, jnp.full_like(weights, jnp.inf)), weights))
