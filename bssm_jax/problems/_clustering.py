@@ -22,7 +22,8 @@ Totals = tuple[Array, Array, Array]  # squares by coordinate; residuals and weig
 # The more points there are, the longer the last few go on changing sides, for no gain.
 _MANY_POINTS = 50_000
 _COARSE = 3e-3  # the step at which a run on that many stops, as a share of a cluster's radius
-_FINE, _ROUNDINGS = 1e-10, 16  # the same for fewer points, unless that is less than so many eps
+_FINE, _ROUNDINGS = 1e-10, 64  # the same for fewer points, unless that is less than so many eps
+_SETTLED = 0.6  # eps of a coordinate: just over half of the gap to the next float
 _EFFORT, _EFFORT_ON_MANY = (8, 12), (4, 2)  # the starts and rounds of `minimize()`
 
 _SEARCHABLE = (
@@ -138,6 +139,9 @@ def _curved(ball: _nearest.Ball | None, x: Array, points: Array, weights: Array)
     """
     centres = lax.stop_gradient(x).astype(points.dtype)
     squares, pull, mass = by_platform(_totals, centres, points, weights, ball)
+    # A mean half way between two floats would send its centre back and forth for ever.
+    settled = jnp.abs(pull) <= _SETTLED * eps(centres) * jnp.abs(centres) * mass[:, None]
+    pull -= lax.stop_gradient(jnp.where(settled, pull, 0))
     shift = x.astype(points.dtype) - centres
     value = jnp.sum(squares) + jnp.sum((2 * pull + mass[:, None] * shift) * shift)
     # With this diagonal the plain step is Lloyd's. An empty cluster has no gradient to scale.

@@ -43,6 +43,13 @@ def test_an_idle_centre_is_put_to_work():
     assert_allclose(result.fun, 12, rtol=1e-6)
 
 
+def test_a_mean_between_two_floats_ends_the_run():
+    points = pairs_and(0, 7) + 2.0**23  # where float32 has only integers
+    points[4::5] += 1000
+    result = problems.clustering(points, 3).minimize(points[[0, 2, 4]])
+    assert result.success and result.nit < 5 and result.fun == 24
+
+
 def test_a_row_of_weight_zero_does_not_count():
     for far in (1e20, -3e38):
         points = pairs_and(far, 7)
