@@ -6,8 +6,8 @@ import numpy as np
 from common import header, in_new_process, peak_gib, row, setup, timed
 
 import bssm_jax as bssm
+from bssm_jax._api.request import Request
 from bssm_jax._base.pytree import Layout
-from bssm_jax._derivatives import solve as _solve
 from bssm_jax._schedules import lanes as lanes_schedule
 
 
@@ -15,7 +15,7 @@ def lane_use(count, lanes):
     """The share of lane-steps that do work, with refills and without, and each run's length."""
     rng = np.random.default_rng(0)
     starts = jnp.asarray(1 + rng.normal(size=(count, 2)) * 10 ** rng.uniform(-5, 6, (count, 1)))
-    request = _solve.Request.checked(lambda x: jnp.sum(x**4), lambda x: 4 * jnp.sum(x), ())
+    request = Request.checked(lambda x: jnp.sum(x**4), lambda x: 4 * jnp.sum(x), ())
     run = jax.jit(
         lambda starts: lanes_schedule.run(request.task(Layout.of(starts[0])), starts, lanes)
     )

@@ -25,6 +25,16 @@ many = bssm.multistart(quartic_g, quartic_h, starts, batch_size=2, **options)
 assert many.runs.success.all()
 assert_allclose(many.runs.history.fun[:, 0], starts**4 - starts**2 - starts, atol=1e-5)
 
+if not alone:
+    data = (np.array([2.0, np.nan], np.float32), jax.random.key(0))
+
+    def first(starts, *args):
+        options = {"devices": jax.devices(), "method": bssm.BSSM.paper(0.4), "atol": 1e-6}
+        return bssm.multistart(lambda x, a, _: distance(x, a[0]), None, starts, args, **options)
+
+    assert_allclose(first(starts, *data).runs.x, 2, rtol=1e-5)
+    assert_allclose(jax.jit(first)(starts, *data).runs.x, 2, rtol=1e-5)
+
 if alone:
 
     def best(target):

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from bssm_jax._api import switches
 from bssm_jax._api.request import DEFAULT_METHOD, NO_LIMIT, Request
-from bssm_jax._base import inputs
+from bssm_jax._base import inputs, meshes
 from bssm_jax._base.numerics import eps
-from bssm_jax._base.pytree import Layout, PyTree, select
+from bssm_jax._base.pytree import Layout, PyTree, conjugated, select
 from bssm_jax._engine import descend, loop
 from bssm_jax._engine import state as engine
 from bssm_jax._engine.descend import Descent
@@ -75,7 +76,8 @@ def as_optax(
         )
 
     def init(params: PyTree) -> OptaxState:
-        return _init(blank, inputs.point("params", params))
+        with switches.aside(params):
+            return _init(blank, inputs.point("params", params))
 
     def update(
         updates: PyTree,
@@ -90,7 +92,9 @@ def as_optax(
         if params is None:
             raise ValueError("`params` is missing. Call `update(grad, state, params, ...)`.")
         inputs.function("value_fn", value_fn)
-        return _update(request(value_fn, _named_by(value_fn, extra)), state, params, value, grad)
+        asked = request(value_fn, _named_by(value_fn, extra))
+        with switches.aside(params):
+            return _update(asked, state, inputs.point("params", params), value, grad)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
@@ -115,21 +119,30 @@ def _named_by(function: Callable[..., Array], extra: dict[str, Any]) -> dict[str
 
 @jax.jit
 def _init(request: Request, params: PyTree) -> OptaxState:
-    layout = Layout.of(params)
-    x = layout.ravel(params)
-    task = request.task(layout)
+    task, x = request.begin(params)
+    layout = task.objective.layout
     descent, value = descend.begin(task, engine.init(task, x)), jnp.full((), jnp.inf, x.dtype)
-    return OptaxState(value, layout.unravel(0 * x), jax.tree.leaves(descent), 0 * x)
+    state = OptaxState(value, _like_grad(layout, 0 * x), jax.tree.leaves(descent), 0 * x)
+    return meshes.retyped(state, layout.varying)
+
+
+def _like_grad(layout: Layout, v: Array) -> PyTree:
+    """The flat vector as a pytree, with None for what a model carries."""
+    return layout.treedef.unflatten(layout.variables(layout.unravel(v)))
 
 
 @jax.jit
 def _update(
     request: Request, state: OptaxState, params: PyTree, value: Array, grad: PyTree
 ) -> tuple[PyTree, OptaxState]:
-    layout = Layout.of(params)
+    task = lax.stop_gradient(request.pose(Layout.of(params)))
+    layout, (state, value) = task.objective.layout, meshes.retyped((state, value))
     x, value = layout.ravel(params), jnp.asarray(value, layout.dtype)
-    given = Point.of(x, value, layout.ravel(grad), jnp.abs(value))
-    task, given = lax.stop_gradient((request.task(layout), given))
+    if layout.is_complex:  # callers of optax conjugate `grad` or not, so it cannot be relied on
+        given = task.objective.evaluate(x)
+    else:
+        given = Point.of(x, value, layout.ravel(grad), jnp.abs(value))
+    given = lax.stop_gradient(given)
     descent = loop.iterate(task, _resume(task, state, given))
     point = descent.run.point
 
@@ -138,8 +151,9 @@ def _update(
     if task.region.constrained:  # x + (y − x) can round to just outside a bound that y is on
         outside = task.region.repair(x + step) - (x + step)
         step += jnp.sign(outside) * eps(x) * jnp.abs(step)
-    known = OptaxState(point.fun, layout.unravel(point.gradient), jax.tree.leaves(descent), slack)
-    return layout.unravel(step), known
+    gradient = conjugated(_like_grad(layout, point.gradient))
+    known = OptaxState(point.fun, gradient, jax.tree.leaves(descent), slack)
+    return _like_grad(layout, step), meshes.retyped(known, layout.varying)
 
 
 def _resume(task: Task, state: OptaxState, given: Point) -> Descent:

@@ -10,7 +10,7 @@ import numpy as np
 from chex import PRNGKey
 from jax import random
 
-from bssm_jax._api import faults
+from bssm_jax._api import faults, limits, switches
 from bssm_jax._api.request import Request
 from bssm_jax._base import inputs
 from bssm_jax._base.pytree import Layout, PyTree
@@ -115,6 +115,7 @@ def check(
     subgradient: Function | None = None,
     samples: int = 128,
     penalty: Penalty | None = None,
+    has_aux: bool = False,
 ) -> Report:
     """Sample around x for signs that g is not smooth and convex, or h is not convex.
 
@@ -132,15 +133,18 @@ def check(
 
     The other arguments are those of `minimize`.
     """
+    inputs.choice("has_aux", has_aux, (False, True))
     # With DCA for a method, g and h stay apart.
     constraints = separate(constraints)[0]
     options: Any = {"phi": phi, "subgradient": subgradient, "penalty": penalty}
     request = Request.checked(g, h, args, method=DCA(), constraints=constraints, **options)
-    key = random.key(0) if key is None else inputs.key(key)
-    x = inputs.point("x", x)
-    tests, L, sigma = jax.device_get(
-        faults.sample(request, x, key, inputs.count("samples", samples))
-    )
+    x, samples = inputs.point("x", x), inputs.count("samples", samples)
+    limits.of_samples(samples, x)
+    with switches.aside(x, args):
+        key = random.key(0) if key is None else inputs.key(key)
+        tests, L, sigma = jax.device_get(
+            faults.sample(request._replace(has_aux=has_aux), x, key, samples)
+        )
     layout = Layout.of(jax.tree.map(jnp.asarray, x))
 
     findings = []

@@ -5,9 +5,10 @@ from typing import Any, Literal
 
 import jax
 
-from bssm_jax._api.request import DEFAULT_METHOD, Request, unflatten
+from bssm_jax._api import switches
+from bssm_jax._api.request import DEFAULT_METHOD, Request, delivered, unflatten, with_aux
 from bssm_jax._base import inputs
-from bssm_jax._base.pytree import Layout, PyTree, Scalar
+from bssm_jax._base.pytree import PyTree, Scalar
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._objective.objective import Function
 from bssm_jax._schedules import progress as _progress
@@ -33,6 +34,7 @@ def minimize(
     phi: Function | None = None,
     subgradient: Function | None = None,
     penalty: Penalty | None = None,
+    has_aux: bool = False,
 ) -> Result:
     """Minimise φ(x) = g(x, *args) − h(x, *args), with g smooth and convex and h convex.
 
@@ -46,9 +48,11 @@ def minimize(
     Args:
         g: A function `(x, *args)` that returns a scalar.
         h: The same, and it may have kinks. None means 0.
-        x0: The start: a number, an array, a list of numbers, or a pytree of those.
-        args: More arguments for g and h. Arrays and floats are traced. Python integers, strings
-            and functions are static, so a new value compiles again.
+        x0: The start: a number, an array, a list of numbers, or a pytree of those, real or
+            complex. Integers become floats. It may also be a model of Equinox or Flax NNX, whose
+            floating leaves are optimised while the rest are carried through unchanged.
+        args: More arguments for g and h. Arrays and floats are traced, also within a pytree.
+            All else is static: a new integer or string, or a changed object, compiles again.
         method: `BSSM()`, `BSSM.paper(beta)`, `DCA()`, `BDCA()` or `PLM()`.
         constraints: A `Box`, `Simplex`, `Polyhedron` or `ConvexSet`, on which the start is
             projected; or a list of one such set and any number of `Nonlinear`. SciPy's `Bounds`,
@@ -58,12 +62,15 @@ def minimize(
             also verifies that the point is critical before it reports success.
         max_steps: The most updates of x. None is 10,000, or 100 if unrolled.
         history: True records a `History` of `max_steps + 1` rows. "iterates" adds x to it.
+            One of over 2 GiB is refused.
         progress: Draw a bar on standard error.
         derivative: "implicit" differentiates the solution, and gives NaN if the run failed.
             "unrolled" differentiates the steps taken, also in x0 and the method's numbers.
         phi: A function `(x, *args)` equal to g − h, if you have a faster or more exact one.
         subgradient: A function `(x, *args)` that returns an element of ∂h(x), shaped like x.
-            By default autodiff gives one.
+            By default autodiff gives one. For a complex x, follow the convention of `jax.grad`.
+        has_aux: Whether g, or `phi` if it is given, returns a pair `(value, aux)`. Then
+            `result.aux` is aux at `result.x`, and has derivatives as x does.
         penalty: An `L1`, `GroupL2` or `Prox`: a convex term r with kinks. Then φ = g + r − h.
     """
     inputs.choice("progress", progress, (False, True))
@@ -81,15 +88,18 @@ def minimize(
         phi=phi,
         subgradient=subgradient,
         penalty=penalty,
+        has_aux=has_aux,
     )
-    return _minimize(request, inputs.point("x0", x0), progress)
+    x0 = inputs.point("x0", x0)
+    with switches.aside(x0, args):
+        result = _minimize(request, x0, progress)
+    switches.blame(request, result.x, result.status)
+    return delivered(result)
 
 
 @partial(jax.jit, static_argnums=2)
 def _minimize(request: Request, x0: PyTree, progress: bool) -> Result:
-    layout = Layout.of(x0)
-    task = request.task(layout)
+    task, x = request.begin(x0)
     if progress:
-        task = task._replace(report=partial(_progress.report, task.max_steps))
-    result = _solve.solve(task, layout.ravel(x0))
-    return unflatten(layout, result)
+        task = task._replace(report=_progress.Steps(task.max_steps).report)
+    return unflatten(task.objective.layout, with_aux(task.objective, _solve.solve(task, x)))

@@ -1,20 +1,25 @@
 """`multistart`: many runs, and the best of them."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 from chex import PRNGKey
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from bssm_jax._api.request import DEFAULT_METHOD, Request, unflatten
-from bssm_jax._base import inputs
+from bssm_jax._api import outcome, switches
+from bssm_jax._api.request import DEFAULT_METHOD, Request, delivered, flatten
+from bssm_jax._base import inputs, meshes
 from bssm_jax._base.pytree import Layout, Packed, PyTree, Scalar, is_traced, take
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._engine.state import Task
 from bssm_jax._objective.objective import Function
+from bssm_jax._objective.tracing import traces
 from bssm_jax._schedules import choose
+from bssm_jax._schedules import devices as _devices
 from bssm_jax._schedules import progress as _progress
 from bssm_jax._schedules import rounds as _rounds
 from bssm_jax.constraints.penalties import Penalty
@@ -44,6 +49,7 @@ def multistart(
     perturb: Callable[[Array, PyTree], PyTree] | None = None,
     key: PRNGKey | None = None,
     penalty: Penalty | None = None,
+    has_aux: bool = False,
 ) -> MultiResult:
     """Run `minimize` from many starts, and pick the best run.
 
@@ -56,7 +62,8 @@ def multistart(
     1.107 (9,)
 
     Args:
-        starts: Like `x0`, with one more leading axis.
+        starts: Like `x0`, with one more leading axis on each array. If they are sharded, so is
+            the work.
         batch_size: How many runs advance together on a device. A lane that finishes takes the
             next start. None runs them one by one on each core of a CPU, and elsewhere takes as
             many as fit in memory, up to 8,192.
@@ -83,65 +90,78 @@ def multistart(
         phi=phi,
         subgradient=subgradient,
         penalty=penalty,
+        has_aux=has_aux,
     )
     inputs.choice("progress", progress, (False, True))
     inputs.function("perturb", perturb, optional=True)
-    if inputs.count("rounds", rounds, 0):
-        key = inputs.key(key)
-    schedule = choose.Schedule(
-        None if batch_size is None else inputs.count("batch_size", batch_size),
-        None if devices is None else inputs.devices(devices),
-    )
-    task, flat = _prepare(request, inputs.starts(starts))
+    rounds, starts = inputs.count("rounds", rounds, 0), inputs.starts(starts)
+    batch_size = None if batch_size is None else inputs.count("batch_size", batch_size)
+    listed = None if devices is None else inputs.devices(devices)
+    with switches.aside(starts, args):
+        key = inputs.key(key) if rounds else None
+        task, flat, layouts, clash = _prepare(request, starts)
+        if clash is not None and not is_traced(clash) and clash:
+            raise ValueError(
+                "The models in `starts` differ in an integer array or a key that the objective "
+                "reads, and all runs share one objective. Give them the same one, or use "
+                "`jax.vmap` over `minimize`."
+            )
+        mesh = (
+            _devices.of_list(listed, flat, starts) if listed else _devices.of_starts(starts, task)
+        )
+        schedule = choose.Schedule(batch_size, mesh)
+        tally = _progress.Tally(len(flat) * (rounds + 1), progress)
+        try:
+            runs = _search(request, task, flat, schedule, tally, rounds, perturb, key)
+        finally:
+            tally.close()
+        many = outcome.of(task, layouts, flat, runs, batch_size)
+    switches.blame(request, many.runs.x, many.runs.status)
+    return MultiResult(delivered(many.best), delivered(many.runs))
+
+
+@jax.jit
+def _prepare(request: Request, starts: PyTree) -> tuple[Task, Array, Layout, Array | None]:
+    """The task, the flat starts, the layout of each, and whether those call for different tasks."""
+    starts = meshes.replicated(starts)
+    task, _ = request.begin(take(starts, 0), runs=len(jax.tree.leaves(starts)[0]))
     layout = task.objective.layout
-    frozen, x0 = _solve.freeze(task, flat) if is_traced((task, flat)) else (task, flat)
-    tally = _progress.Tally(len(flat) * (rounds + 1), progress)
+    flat = jax.vmap(lambda x0: flatten(layout, x0))(starts)
+    layouts = dataclasses.replace(layout, carried=Layout.of(starts).carried)
+    read = {id(const) for trace in traces(task) for const in trace.consts}
+    pairs = zip(jax.tree.leaves(layout), jax.tree.leaves(layouts), strict=True)
+    differ = [jnp.any(every != first[None]) for first, every in pairs if id(first) in read]
+    if not differ:
+        return task, flat, layouts, None
+    clash = jnp.any(jnp.stack(differ))
+    return task, jnp.where(clash, jnp.nan, flat), layouts, clash
+
+
+def _search(
+    request: Request,
+    task: Task,
+    starts: Array,
+    schedule: choose.Schedule,
+    tally: _progress.Tally,
+    rounds: int,
+    perturb: Callable[[Array, PyTree], PyTree] | None,
+    key: Array | None,
+) -> Result:
+    """The flat runs after all the rounds."""
+    layout, pose = task.objective.layout, Partial(Request.pose, request, task.objective.layout)
+    if is_traced((task, starts)):
+        task, starts = _solve.freeze(task, starts)
+    runs = choose.run(task, pose, starts, schedule, tally)
+    if not rounds:
+        return runs
     packed = Packed.of(perturb)
 
-    def solve(starts: Array) -> Result:
-        runs = choose.run(frozen, starts, schedule, tally)
-        if progress and is_traced(runs):
-            jax.debug.callback(tally.add, lax.stop_gradient(runs.fun), runs.success)
-        return runs
-
     def next_round(index: Any, runs: Result) -> Result:
-        return _rounds.survivors(
-            runs, solve(_rounds.offspring(layout, packed, key, index, x0, runs))
-        )
+        children = _rounds.offspring(layout, packed, key, index, starts, runs)
+        return _rounds.survivors(runs, choose.run(task, pose, children, schedule, tally))
 
-    runs = solve(x0)
-    if rounds and is_traced((runs, key, packed)):
-        runs = lax.fori_loop(0, rounds, next_round, runs)
-    else:
-        for index in range(rounds):
-            runs = next_round(index, runs)
-
-    if not is_traced(task):
-        return _outcome(layout, runs)
-    # Apart, so that the gradient of the best run costs one linear solve and not one for each run.
-    return MultiResult(_best(task, flat, runs), _each(task, flat, runs))
-
-
-@jax.jit
-def _prepare(request: Request, starts: PyTree) -> tuple[Task, Array]:
-    layout = Layout.of(take(starts, 0))
-    return request.task(layout), jax.vmap(layout.ravel)(starts)
-
-
-@partial(jax.jit, static_argnums=0)
-def _outcome(layout: Layout, runs: Result) -> MultiResult:
-    runs = unflatten(layout, runs)
-    return MultiResult(take(runs, _rounds.scores(runs).argmin()), runs)
-
-
-@jax.jit
-def _best(task: Task, starts: Array, runs: Result) -> Result:
-    best = _solve.attach(task, *take((starts, runs), _rounds.scores(runs).argmin()))
-    return unflatten(task.objective.layout, best)
-
-
-@jax.jit
-def _each(task: Task, starts: Array, runs: Result) -> Result:
-    attach = jax.checkpoint(partial(_solve.attach, task))
-    runs = lax.map(lambda pair: attach(*pair), (starts, runs))
-    return unflatten(task.objective.layout, runs)
+    if is_traced((runs, key, packed)):
+        return lax.fori_loop(0, rounds, next_round, runs)
+    for index in range(rounds):
+        runs = next_round(index, runs)
+    return runs

@@ -5,13 +5,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from bssm_jax._base import inputs
-from bssm_jax._base.pytree import STATIC, Layout, Module, Packed, Scalar
+from bssm_jax._api import limits
+from bssm_jax._base import inputs, meshes
+from bssm_jax._base.pytree import STATIC, Layout, Module, Packed, PyTree, Scalar, unwrapped, wrapped
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._derivatives.implicit import NO_DERIVATIVE
 from bssm_jax._engine.state import Task
 from bssm_jax._objective.objective import Function, Objective
+from bssm_jax._objective.tracing import traces
 from bssm_jax.constraints.base import Constraints, Region
 from bssm_jax.constraints.convert import separate
 from bssm_jax.constraints.nonlinear import Conditions, Nonlinear
@@ -37,6 +40,7 @@ class Request(Module):
     max_steps: int = dataclasses.field(metadata=STATIC)
     history: bool | str = dataclasses.field(metadata=STATIC)
     unrolled: bool = dataclasses.field(metadata=STATIC)
+    has_aux: bool = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def checked(
@@ -55,8 +59,10 @@ class Request(Module):
         max_steps: int | None = None,
         history: bool | str = False,
         derivative: str = "implicit",
+        has_aux: bool = False,
     ) -> "Request":
         inputs.function("g", g)
+        inputs.choice("has_aux", has_aux, (False, True))
         for name, function in (("h", h), ("phi", phi), ("subgradient", subgradient)):
             inputs.function(name, function, optional=True)
         if subgradient is not None and (h is None or phi is not None):
@@ -90,7 +96,27 @@ class Request(Module):
             inputs.count("max_steps", max_steps, 0),
             history,
             unrolled,
+            has_aux,
         )
+
+    def begin(self, x0: PyTree, runs: int = 1) -> tuple[Task, Array]:
+        """The task and its flat start, if so many runs of it are within the limits."""
+        task = self.pose(Layout.of(x0))
+        limits.of_solve(task, runs)
+        return task, flatten(task.objective.layout, x0)
+
+    def pose(self, layout: Layout) -> Task:
+        """`task`, also inside a `shard_map`, where its layout says along which axes it varies."""
+        if not meshes.in_shard_map():
+            return self.task(layout)
+        options = self._replace(functions=None)
+        layout = dataclasses.replace(layout, varying=layout.varying | meshes.varying(options))
+        options = meshes.admitted(options, layout.varying)
+        task = options._replace(functions=self.functions).task(layout)
+        found = layout.varying.union(*(trace.varying for trace in traces(task)))
+        if found == layout.varying:
+            return task
+        return self.pose(dataclasses.replace(layout, varying=found))
 
     def task(self, layout: Layout) -> Task:
         """Trace the user's functions for an x of this layout."""
@@ -102,7 +128,7 @@ class Request(Module):
         split = self.method.needs_split()
         curved = self.method.takes_sizes() and region.rescalable and not self.nonlinear
         objective = Objective.trace(
-            layout, g, h, args, phi, subgradient, split=split, curved=curved
+            layout, g, h, args, phi, subgradient, split=split, curved=curved, has_aux=self.has_aux
         )
 
         def cast(value: Any) -> Any:
@@ -116,9 +142,26 @@ class Request(Module):
         return task._replace(conditions=conditions)
 
 
+def flatten(layout: Layout, x0: PyTree) -> Array:
+    return layout.ravel(meshes.admitted(x0, layout.varying))
+
+
+def with_aux(objective: Objective, result: Result) -> Result:
+    if objective.aux is None:
+        return result
+    return result._replace(aux=jax.tree.map(jnp.asarray, objective.aux(result.x)))
+
+
 def unflatten(layout: Layout, result: Result) -> Result:
-    """Give the points of a result the structure of x0."""
+    """Give the points of a result the structure of x0, in a form that `jit` can return."""
+    result = meshes.retyped(result, layout.varying) if layout.varying else result
     history = result.history
     if history is not None and history.x is not None:
-        history = history._replace(x=layout.unravel(history.x))
-    return result._replace(x=layout.unravel(result.x), history=history)
+        history = history._replace(x=wrapped(layout.unravel(history.x)))
+    return result._replace(x=wrapped(layout.unravel(result.x)), history=history)
+
+
+def delivered(result: Result) -> Result:
+    """What `unflatten` gave, outside `jit`: with the leaves that are no arrays put back."""
+    plain = result.aux is None and isinstance(result.x, jax.Array)
+    return result if plain else unwrapped(result)

@@ -1,15 +1,17 @@
 """`Solver` and `State`: the loop, one update at a time."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 from jax import Array, lax
 
-from bssm_jax._api.request import DEFAULT_METHOD, NO_LIMIT, Request, unflatten
-from bssm_jax._base import inputs
-from bssm_jax._base.pytree import STATIC, Layout, Module, PyTree, Scalar, when
+from bssm_jax._api import switches
+from bssm_jax._api.request import DEFAULT_METHOD, NO_LIMIT, Request, delivered, unflatten, with_aux
+from bssm_jax._base import inputs, meshes
+from bssm_jax._base.pytree import Layout, Module, Packed, PyTree, Scalar, when
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._engine import descend, loop
 from bssm_jax._engine import state as engine
@@ -23,7 +25,7 @@ class State(Module):
     """A run between two steps. It is a pytree of arrays, to be read through its properties."""
 
     _descent: descend.Descent
-    _layout: Layout = dataclasses.field(metadata=STATIC)
+    _layout: Layout
 
     @property
     def _run(self) -> engine.Run:
@@ -79,45 +81,57 @@ class Solver(Module):
         phi: Function | None = None,
         subgradient: Function | None = None,
         penalty: Penalty | None = None,
+        has_aux: bool = False,
     ) -> None:
         options: Any = {"rtol": rtol, "atol": atol, "phi": phi, "subgradient": subgradient}
-        options |= {"penalty": penalty}
-        request = Request.checked(
-            g, h, args, method=method, constraints=constraints, max_steps=NO_LIMIT, **options
-        )
+        options |= {"penalty": penalty, "has_aux": has_aux, "max_steps": NO_LIMIT}
+        request = Request.checked(g, h, args, method=method, constraints=constraints, **options)
         self._set(_request=request)
 
     def init(self, x0: PyTree) -> State:
         """The state at x0, projected and evaluated."""
-        return _init(self._request, inputs.point("x0", x0))
+        return self._advanced(_init, inputs.point("x0", x0))
 
     def step(self, state: State) -> State:
         """The state after one more update of x, or after the run has ended."""
         inputs.instance("state", state, State, "solver.init(x0)")
-        return _step(self._request, state)
+        return self._advanced(_step, state)
 
     def result(self, state: State) -> Result:
         """The `Result` so far, with implicit derivatives. It is `MAX_STEPS` until `state.done`."""
         inputs.instance("state", state, State, "solver.init(x0)")
-        return _result(self._request, state)
+        with switches.aside():
+            return delivered(_result(self._current(), state))
+
+    def _current(self) -> Request:
+        """The request, with any object in `args` as it is at this moment."""
+        return self._request._replace(functions=Packed.of(self._request.functions.unpack()))
+
+    def _advanced(self, update: Callable[[Request, Any], State], start: Any) -> State:
+        with switches.aside(start):
+            state = update(self._current(), start)
+        if switches.debugging():
+            switches.blame(self._request, state.x, state._run.status)
+        return state
 
 
 @jax.jit
 def _init(request: Request, x0: PyTree) -> State:
-    layout = Layout.of(x0)
-    task, x = _solve.freeze(request.task(layout), layout.ravel(x0))
-    descent = descend.begin(task, engine.init(task, x))
-    return State(when(descent.going, partial(descend.trip, task), descent), layout)
+    task, x = _solve.freeze(*request.begin(x0))
+    descent, layout = descend.begin(task, engine.init(task, x)), task.objective.layout
+    descent = when(descent.going, partial(descend.trip, task), descent)
+    return State(meshes.retyped(descent, layout.varying), layout)
 
 
 @jax.jit
 def _step(request: Request, state: State) -> State:
-    task, descent = lax.stop_gradient((request.task(state._layout), state._descent))
-    return state._replace(_descent=loop.iterate(task, descent))
+    task, descent = lax.stop_gradient((request.pose(state._layout), state._descent))
+    descent = loop.iterate(task, meshes.retyped(descent))
+    return state._replace(_descent=meshes.retyped(descent, task.objective.layout.varying))
 
 
 @jax.jit
 def _result(request: Request, state: State) -> Result:
-    task, run = request.task(state._layout), state._run
+    task, run = request.pose(state._layout), meshes.retyped(state._run)
     result = _solve.attach(task, run.scale.first_norm[None], engine.result(task, run))
-    return unflatten(state._layout, result)
+    return unflatten(task.objective.layout, with_aux(task.objective, result))

@@ -1,5 +1,6 @@
 """Checks of the user's input. Each error names the argument and the fix."""
 
+import contextlib
 import importlib
 import math
 import numbers
@@ -11,7 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bssm_jax._base.pytree import PyTree
+from bssm_jax._base.pytree import Carried, PyTree, is_carried
+
+# The packages whose pytrees are models, in which integers are settings or counters.
+_MODELS = ("equinox.", "flax.nnx.")
+_LAYERS = "equinox.nn."  # in these a Python float is a setting too, as the rate of a dropout is
 
 
 def _is_numbers(value: Any) -> bool:
@@ -23,6 +28,15 @@ def _is_numbers(value: Any) -> bool:
 
 def floats(name: str, value: Any, ndim: int | None = None) -> Any:
     """`value` as a real floating array: a JAX array if it was one, else a NumPy array."""
+    value = _inexact(name, value)
+    if value.dtype.kind == "c":
+        raise TypeError(f"`{name}` is complex. Stack its real and imaginary parts instead.")
+    if ndim is not None and value.ndim != ndim:
+        raise ValueError(f"`{name}` must have {ndim} axes, but its shape is {value.shape}.")
+    return value
+
+
+def _inexact(name: str, value: Any) -> Any:
     if not isinstance(value, jax.Array):
         if hasattr(value, "toarray"):  # a SciPy sparse matrix
             value = value.toarray()
@@ -33,15 +47,53 @@ def floats(name: str, value: Any, ndim: int | None = None) -> Any:
                 value = value.astype(float)
         except (TypeError, ValueError) as error:
             raise TypeError(f"`{name}` must be a regular array of numbers: {error}") from None
-    if value.dtype.kind == "c":
-        raise TypeError(f"`{name}` is complex. Stack its real and imaginary parts instead.")
-    if value.dtype.kind in "iub":
-        value = value.astype(float)
-    elif not jnp.issubdtype(value.dtype, jnp.floating):
+    if _is_whole(value):
+        return value.astype(float)
+    if not jnp.issubdtype(value.dtype, jnp.inexact):
         raise TypeError(f"`{name}` must hold real numbers, but its dtype is {value.dtype}.")
-    if ndim is not None and value.ndim != ndim:
-        raise ValueError(f"`{name}` must have {ndim} axes, but its shape is {value.shape}.")
     return value
+
+
+def _is_whole(value: Any) -> bool:
+    """Whether this is an integer or a boolean, or an array of them."""
+    return isinstance(value, int) or getattr(getattr(value, "dtype", 0), "kind", 0) in tuple("iub")
+
+
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, jax.Array):
+        return not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    is_array = hasattr(leaf, "__array__") or hasattr(leaf, "toarray")
+    return isinstance(leaf, numbers.Number) or (is_array and not callable(leaf))
+
+
+def _is_variable(leaf: Any) -> bool:
+    return _is_numeric(leaf) and not _is_whole(leaf)
+
+
+def _is_model(node: Any) -> bool:
+    return any(cls.__module__.startswith(_MODELS) for cls in type(node).__mro__)
+
+
+def _sorted(name: str, tree: PyTree, carries: bool) -> PyTree:
+    """Floating arrays for the variables. If it `carries`, each other leaf becomes a `Carried`."""
+    is_layer = type(tree).__module__.startswith(_LAYERS)
+
+    def is_unit(node: Any) -> bool:
+        if _is_numbers(node):
+            return not carries or any(map(_is_variable, jax.tree.leaves(node)))
+        return is_carried(node) or (node is not tree and _is_model(node))
+
+    def sort(node: Any) -> Any:
+        if is_carried(node):
+            return node
+        if _is_model(node) and not jax.tree_util.all_leaves([node]):
+            return _sorted(name, node, True)
+        is_setting = is_layer and isinstance(node, float)
+        if carries and (is_setting or not (_is_numbers(node) or _is_variable(node))):
+            return Carried.of(node)
+        return _inexact(name, node)
+
+    return jax.tree.map(sort, tree, is_leaf=is_unit)
 
 
 def float_tree(name: str, tree: PyTree) -> PyTree:
@@ -50,13 +102,23 @@ def float_tree(name: str, tree: PyTree) -> PyTree:
 
 
 def point(name: str, tree: PyTree) -> PyTree:
-    """A start, or a batch of them, as a pytree of float32 or float64 arrays."""
-    tree = float_tree(name, tree)
-    leaves = jax.tree.leaves(tree)
+    """A start, or a batch of them, as a pytree of arrays in single or double precision.
+
+    Integers become floats, except in a model, or beside a leaf that is no number. There the
+    floating leaves alone are variables, and the rest are carried.
+    """
+    if isinstance(tree, (jax.Array, np.ndarray)):
+        leaves = [tree := _inexact(name, tree)]
+    else:
+        loose = jax.tree.leaves(tree, is_leaf=_is_model)
+        mixed = not all(_is_numeric(leaf) or _is_model(leaf) for leaf in loose)
+        mixed = mixed and any(map(_is_variable, jax.tree.leaves(tree)))
+        tree = _sorted(name, tree, mixed or _is_model(tree))
+        leaves = [a for a in jax.tree.leaves(tree, is_leaf=is_carried) if not is_carried(a)]
     if sum(leaf.size for leaf in leaves) == 0:
-        raise ValueError(f"`{name}` is empty. Give at least one number.")
+        raise ValueError(f"`{name}` is empty. Give at least one floating-point number.")
     for leaf in leaves:
-        if leaf.dtype.itemsize not in (4, 8):
+        if jnp.finfo(leaf.dtype).bits not in (32, 64):
             raise TypeError(f"`{name}` has dtype {leaf.dtype}. Cast it to float32 or float64.")
     return tree
 
@@ -102,7 +164,7 @@ def number(
         raise TypeError(f"`{name}` must be a single number, but got {value!r}.")
     if isinstance(value, jax.core.Tracer):
         return value
-    value = float(value)
+    value = float(jax.device_get(value) if isinstance(value, jax.Array) else value)
     if not (low < value < high or (closed and value == low)):
         bracket = "[" if closed else "("
         raise ValueError(f"`{name}` must lie in {bracket}{low:g}, {high:g}), but got {value:g}.")
@@ -128,8 +190,11 @@ def key(value: Any) -> Array:
     if isinstance(value, jax.Array):
         if jnp.issubdtype(value.dtype, jax.dtypes.prng_key) and value.shape == ():
             return value
-        if value.dtype == jnp.uint32 and value.shape == (2,):
-            return jax.random.wrap_key_data(value)
+        if value.dtype == jnp.uint32 and value.ndim == 1:
+            # Such a key does not say whose it is. JAX takes it for the default generator's.
+            for generator in (None, "threefry2x32", "rbg"):
+                with contextlib.suppress(TypeError):
+                    return jax.random.wrap_key_data(value, impl=generator)
     raise TypeError(f"`key` must be one random key, such as `jax.random.key(0)`, not {value!r}.")
 
 
@@ -146,7 +211,7 @@ def entries(name: str, array: Any, valid: Any, rule: str) -> None:
     """Refuse the first entry of a concrete array at which `valid(array)` is false."""
     if isinstance(array, jax.core.Tracer):
         return
-    array = np.asarray(array)
+    array = np.asarray(jax.device_get(array))
     passed = np.asarray(valid(array))
     if not passed.all():
         index = tuple(int(i) for i in np.argwhere(~passed)[0])

@@ -1,5 +1,8 @@
 """Small numerical helpers, each safe to differentiate where it is masked."""
 
+from contextlib import AbstractContextManager
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -46,6 +49,15 @@ def norm(x: ArrayLike, axis: int | tuple[int, ...] | None = None, keepdims: bool
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` in full precision: a GPU or TPU would otherwise round the factors."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def full_precision() -> AbstractContextManager[Any]:
+    """The context in which to trace the user's code.
+
+    Its values decide the descent tests, so TF32 and bfloat16 products won't do, unless the user
+    has asked for them.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 def length(v: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+from bssm_jax._base import meshes
+from bssm_jax._base.snapshot import Snapshot
 
 PyTree = Any
 Scalar = float | Array
@@ -71,18 +74,61 @@ class Module:
         return copy
 
 
+class Carried(Module):
+    """A leaf that is no variable, such as a model's activation or counter, made fit for `jit`."""
+
+    array: Array | None
+    static: Snapshot | None = dataclasses.field(metadata=STATIC)
+
+    @classmethod
+    def of(cls, leaf: Any) -> "Carried":
+        is_array = isinstance(leaf, (jax.Array, np.ndarray)) and _has_numbers(leaf)
+        return cls(leaf, None) if is_array else cls(None, Snapshot(leaf))
+
+    @property
+    def value(self) -> Any:
+        return self.array if self.static is None else self.static.value
+
+
+def is_carried(node: Any) -> bool:
+    return isinstance(node, Carried)
+
+
+def wrapped(tree: PyTree) -> PyTree:
+    """The tree in a form that `jit` can return, whatever its leaves are."""
+    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else Carried.of(a), tree)
+
+
+def unwrapped(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: a.value if is_carried(a) else a, tree, is_leaf=is_carried)
+
+
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """How the user's pytree maps to the one flat vector that the solver works on."""
+    """How the user's pytree maps to the one flat real vector that the solver works on.
 
-    treedef: Any
-    shapes: tuple[tuple[int, ...], ...]
-    dtypes: tuple[np.dtype, ...]
+    The first three fields describe the variables alone. A complex entry takes two places.
+    """
+
+    treedef: Any = dataclasses.field(metadata=STATIC)
+    shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata=STATIC)
+    dtypes: tuple[np.dtype, ...] = dataclasses.field(metadata=STATIC)
+    whole: Any = dataclasses.field(metadata=STATIC)  # the structure, with the carried leaves
+    carried: tuple[Carried | None, ...]  # for each of its leaves; None stands for a variable
+    varying: meshes.Axes = dataclasses.field(metadata=STATIC)  # of x, inside a `shard_map`
 
     @classmethod
     def of(cls, tree: PyTree) -> "Layout":
-        leaves, treedef = jax.tree.flatten(tree)
-        return cls(treedef, tuple(a.shape for a in leaves), tuple(a.dtype for a in leaves))
+        whole: Any
+        leaves, whole = jax.tree.flatten(tree, is_leaf=is_carried)
+        arrays, treedef = jax.tree.flatten(
+            whole.unflatten(None if is_carried(a) else a for a in leaves)
+        )
+        shapes = tuple(a.shape for a in arrays)
+        dtypes = tuple(np.dtype(jax.dtypes.canonicalize_dtype(a.dtype)) for a in arrays)
+        carried = tuple(a if is_carried(a) else None for a in leaves)
+        return cls(treedef, shapes, dtypes, whole, carried, meshes.varying(arrays))
 
     @property
     def shape(self) -> PyTree:
@@ -91,73 +137,101 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return sum(map(_places, self.shapes, self.dtypes))
 
     @property
     def dtype(self) -> np.dtype:
         """The narrowest of the dtypes: no tolerance finer than its rounding can be met."""
-        return min(self.dtypes, key=lambda dtype: dtype.itemsize)
+        return min((jnp.finfo(dtype).dtype for dtype in self.dtypes), key=lambda d: d.itemsize)
+
+    @property
+    def is_complex(self) -> bool:
+        return any(dtype.kind == "c" for dtype in self.dtypes)
+
+    def require_real(self, name: str) -> None:
+        if self.is_complex:
+            raise TypeError(
+                f"`{name}` needs real variables, but `x0` is complex. Make its real and imaginary "
+                "parts two real arrays, or state a constraint as a `ConvexSet`."
+            )
+
+    def variables(self, tree: PyTree) -> list[Any]:
+        """What a tree like x has in the places of the variables."""
+        pairs = zip(self.whole.flatten_up_to(tree), self.carried, strict=True)
+        return [leaf for leaf, carried in pairs if carried is None]
 
     def ravel(self, tree: PyTree) -> Array:
-        leaves = self.treedef.flatten_up_to(tree)
-        return jnp.concatenate([jnp.asarray(a, self.dtype).ravel() for a in leaves])
+        parts = []
+        for a, dtype in zip(meshes.replicated(self.variables(tree)), self.dtypes, strict=True):
+            parts += [jnp.real(a), jnp.imag(a)] if dtype.kind == "c" else [a]
+        flat = jnp.concatenate([jnp.asarray(a, self.dtype).ravel() for a in parts])
+        return (
+            meshes.unplaced(flat) if meshes.is_foreign(jax.typeof(flat)) else meshes.retyped(flat)
+        )
 
     def unravel(self, flat: Array) -> PyTree:
         """Rebuild the pytree from the last axis of `flat`, keeping the leading axes."""
+        flat = meshes.retyped(flat, self.varying) if self.varying else flat
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
-            stop = start + math.prod(shape)
-            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape).astype(dtype))
+            stop = start + _places(shape, dtype)
+            part = flat[..., start:stop]
+            if dtype.kind == "c":
+                part = lax.complex(*jnp.split(part, 2, axis=-1))
+            leaves.append(part.reshape(flat.shape[:-1] + shape).astype(dtype))
             start = stop
-        return self.treedef.unflatten(leaves)
+        variables = iter(leaves)
+        return self.whole.unflatten(next(variables) if c is None else c.value for c in self.carried)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _ByIdentity:
-    """Lets an unhashable value be part of a compilation key."""
+def conjugated(tree: PyTree) -> PyTree:
+    """From a gradient as `jax.grad` gives it to the direction of steepest ascent, or back."""
+    return jax.tree.map(
+        lambda a: jnp.conj(a) if _has_numbers(a) and jnp.iscomplexobj(a) else a, tree
+    )
 
-    value: Any
 
-    def __hash__(self) -> int:
-        return id(self.value)
+def _places(shape: tuple[int, ...], dtype: np.dtype) -> int:
+    return math.prod(shape) * (2 if dtype.kind == "c" else 1)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
+
+def _has_numbers(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) or (
+        hasattr(leaf, "__array__") and np.asarray(leaf).dtype.kind not in "OSUMm"
+    )
 
 
 class Packed(Module):
     """Any pytree, made fit for `jax.jit`.
 
     Arrays and Python floats are traced. Functions, strings, Python integers and the rest
-    are static, so an integer can still give a shape.
+    are static, so an integer can still give a shape. An object that has changed since it was
+    last packed compiles again.
     """
 
     traced: list[Any]
-    static: tuple[Hashable, ...] = dataclasses.field(metadata=STATIC)
+    static: tuple[Snapshot | None, ...] = dataclasses.field(metadata=STATIC)
     treedef: Any = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def of(cls, tree: PyTree) -> "Packed":
         leaves, treedef = jax.tree.flatten(tree)
         traced: list[Any] = []
-        static: list[Hashable] = []
+        static: list[Snapshot | None] = []
         for leaf in leaves:
             if isinstance(leaf, (jax.Array, float)):
                 traced.append(leaf)
                 static.append(None)
-            elif hasattr(leaf, "__array__") and np.asarray(leaf).dtype.kind not in "OSU":
+            elif _has_numbers(leaf):
                 traced.append(np.asarray(leaf))
                 static.append(None)
             else:
-                static.append(leaf if isinstance(leaf, Hashable) else _ByIdentity(leaf))
+                static.append(Snapshot(leaf))
         return cls(traced, tuple(static), treedef)
 
     def unpack(self) -> PyTree:
         traced = iter(self.traced)
-        return self.treedef.unflatten(
-            next(traced) if s is None else s.value if isinstance(s, _ByIdentity) else s
-            for s in self.static
-        )
+        return self.treedef.unflatten(next(traced) if s is None else s.value for s in self.static)
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:

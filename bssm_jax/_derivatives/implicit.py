@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from bssm_jax._base.meshes import linearize
 from bssm_jax._base.numerics import dot, eps, length, ratio
 from bssm_jax._base.pytree import T
 from bssm_jax._derivatives.kkt import Lagrangian, Plain
@@ -80,10 +81,10 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tup
     def change_of(f: Callable[[Plain], Array]) -> Array:
         return jax.jvp(lambda values: f(rebuild(values)), (moving,), (masked,))[1]
 
-    gradient, curved = jax.linearize(lambda x: data.gradient(x, at), x)
+    gradient, curved = linearize(lambda x: data.gradient(x, at), x)
     gamma, units = lax.stop_gradient(data.balance(curved, gradient, at, size))
     z = x - gamma * units**2 * gradient
-    projected, D = jax.linearize(lambda z: data.proximal(z, gamma), z)
+    projected, D = linearize(lambda z: data.proximal(z, gamma), z)
 
     def matvec(v: Array) -> Array:
         Dv = D(v)

@@ -16,16 +16,20 @@ from bssm_jax._engine.state import Run, Task
 _TRIPS_PER_STEP = 12  # y and a whole failed search with the paper's ζ, with room to spare
 
 
+def width(max_steps: int) -> int:
+    """The length of each of the two nested scans."""
+    return math.isqrt(_TRIPS_PER_STEP * max_steps + 64) + 1
+
+
 def finish(task: Task, run: Run) -> Run:
     """`loop.finish` with a bounded number of trips. Memory grows as the root of that bound."""
-    width = math.isqrt(_TRIPS_PER_STEP * task.max_steps + 64) + 1
 
     def repeat(update: Callable[[Descent], Descent], descent: Descent) -> Descent:
         @partial(jax.checkpoint, prevent_cse=False)
         def body(descent: Descent, _: None) -> tuple[Descent, None]:
             return when(in_any_lane(descent.run.running), update, descent), None
 
-        return lax.scan(body, descent, length=width)[0]
+        return lax.scan(body, descent, length=width(task.max_steps))[0]
 
     def advance(descent: Descent) -> Descent:
         return when(descent.run.running, partial(loop.advance, task), descent)

@@ -1,15 +1,18 @@
 """The objective: the value of φ = g − h and an element of ∇g − ∂h, on the flat vector."""
 
-import dataclasses
+import numbers
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from bssm_jax._base.pytree import STATIC, Layout, Module, Packed, PyTree, select
+from bssm_jax._base import meshes
+from bssm_jax._base.numerics import full_precision
+from bssm_jax._base.pytree import Layout, Module, Packed, PyTree, conjugated, select, wrapped
 from bssm_jax._objective.point import Curved, Point
 from bssm_jax._objective.tracing import Traced
 
@@ -21,6 +24,7 @@ class Objective(Module):
 
     `phi` returns the value, the size of the terms that made it, and a diagonal or None. g and h
     are there only if something needs them apart. `given` is the user's subgradient of h.
+    `aux` gives the second output of g or phi.
     """
 
     phi: Traced
@@ -28,7 +32,8 @@ class Objective(Module):
     h: Traced | None
     given: Traced | None
     args: Packed
-    layout: Layout = dataclasses.field(metadata=STATIC)
+    layout: Layout
+    aux: Traced | None = None
 
     @classmethod
     def trace(
@@ -42,8 +47,13 @@ class Objective(Module):
         *,
         split: bool = False,
         curved: bool = False,
+        has_aux: bool = False,
     ) -> "Objective":
         """`split` and `curved` say whether the method needs g and h apart, and a diagonal."""
+        aux = None
+        if has_aux:
+            aux = partial(_aux, *(("g", g) if phi is None else ("phi", phi)), args)
+            g, phi = _without_aux(g), None if phi is None else _without_aux(phi)
 
         def part(name: str, function: Function | None, x: PyTree) -> Array:
             try:
@@ -72,9 +82,12 @@ class Objective(Module):
             traced(partial(part, "h", h)) if split else None,
             None
             if subgradient is None
-            else traced(lambda x: as_vector("subgradient", subgradient(x, *args), layout)),
-            Packed.of(args),
+            else traced(
+                lambda x: as_vector("subgradient", conjugated(subgradient(x, *args)), layout)
+            ),
+            meshes.retyped(Packed.of(args)),
             layout,
+            None if aux is None else traced(aux),
         )
 
     @property
@@ -83,7 +96,10 @@ class Objective(Module):
 
     def call(self, function: Function, x: Array, *more: Any) -> Any:
         """Call one of the user's functions as `function(x, *more, *args)`."""
-        return function(self.layout.unravel(x), *more, *self.args.unpack())
+        args = meshes.retyped(self.args, self.layout.varying).unpack()
+        with full_precision():
+            output = function(self.layout.unravel(x), *more, *args)
+        return meshes.retyped(output)
 
     def value(self, x: Array) -> Array:
         return self.phi(x)[0]
@@ -97,12 +113,13 @@ class Objective(Module):
         return jax.grad(self.h)(x)
 
     def evaluate(self, x: Array) -> Point:
-        if self.given is None or self.g is None:
-            gradient, (fun, *rest) = jax.grad(
-                lambda x: ((out := self.phi(x))[0], out), has_aux=True
-            )(x)
-        else:
-            (fun, *rest), gradient = self.phi(x), jax.grad(self.g)(x) - self.given(x)
+        with full_precision():  # for the products in JAX's own derivative rules
+            if self.given is None or self.g is None:
+                gradient, (fun, *rest) = jax.grad(
+                    lambda x: ((out := self.phi(x))[0], out), has_aux=True
+                )(x)
+            else:
+                (fun, *rest), gradient = self.phi(x), jax.grad(self.g)(x) - self.given(x)
         return Point.of(x, fun, gradient, *rest)
 
     def evaluate_safely(self, x: Array, fallback: Array) -> Point:
@@ -111,19 +128,47 @@ class Objective(Module):
         return select(frozen.finite, self.evaluate(jnp.where(frozen.finite, x, fallback)), frozen)
 
 
+def _is_pair(output: Any) -> bool:
+    return isinstance(output, (tuple, list)) and len(output) == 2
+
+
+def _without_aux(function: Function) -> Function:
+    return lambda *args: output[0] if _is_pair(output := function(*args)) else output
+
+
+def _aux(name: str, function: Function, args: tuple[Any, ...], x: PyTree) -> PyTree:
+    output = function(x, *args)
+    if not _is_pair(output):
+        got = f"shape {output.shape}" if hasattr(output, "shape") else type(output).__name__
+        raise ValueError(
+            f"With `has_aux`, `{name}` must return a pair (value, aux), but returned {got}."
+        )
+    plain = numbers.Number, np.ndarray, np.bool_
+    return wrapped(jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, plain) else a, output[1]))
+
+
 def as_scalar(name: str, value: Any, layout: Layout) -> Array:
     if isinstance(value, (tuple, list, dict)) or value is None or jnp.shape(value) != ():
         got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
-        raise ValueError(f"`{name}` must return a scalar, but returned {got}. Use `jnp.sum`.")
+        fix = "pass `has_aux=True`" if _is_pair(value) and name in ("g", "phi") else "use `jnp.sum`"
+        raise ValueError(f"`{name}` must return a scalar, but returned {got}: {fix}.")
     if jnp.iscomplexobj(value):
-        raise TypeError(f"`{name}` returned a complex number. Take its real part.")
+        raise TypeError(
+            f"`{name}` returned a complex number. It must be real even if `x0` is complex: take "
+            "its real part or its modulus."
+        )
     return jnp.asarray(value).astype(layout.dtype)
 
 
 def as_vector(name: str, value: PyTree, layout: Layout) -> Array:
     """Flatten what a user's function returned, which must look like x."""
-    shapes = tuple(map(jnp.shape, jax.tree.leaves(value)))
-    if jax.tree.structure(value) != layout.treedef or shapes != layout.shapes:
+    try:
+        shapes = [
+            getattr(a, "shape", () if np.isscalar(a) else None) for a in layout.variables(value)
+        ]
+    except ValueError:
+        shapes = []
+    if tuple(shapes) != layout.shapes:
         raise ValueError(
             f"`{name}` must return the structure and shapes of x, "
             f"{layout.shape}, but returned {jax.tree.map(jnp.shape, value)}."

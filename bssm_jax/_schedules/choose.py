@@ -1,5 +1,7 @@
-"""Picks the schedule for a batch of starts, and shards it over devices."""
+"""Picks the schedule for a batch of starts, by the platform that will run it."""
 
+import contextlib
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from bssm_jax._base.pytree import is_traced, take
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._engine.state import Task
-from bssm_jax._schedules import lanes, threads
+from bssm_jax._schedules import batches, devices, lanes, threads
 from bssm_jax._schedules.footprint import Footprint
 from bssm_jax._schedules.progress import Tally
 from bssm_jax.results import Result
@@ -21,74 +23,105 @@ _MOST_LANES = 8192
 _PIECES = 32  # between which a long job can report its progress and hear Ctrl-C
 _STARTS_PER_LANE = 32  # at least, in a piece: its lanes idle while the last runs finish
 
+Pose = Callable[[], Task]
+"""A pytree that traces the task anew. A trace is tied to the mesh under which it was made."""
+
 
 class Schedule(NamedTuple):
     batch_size: int | None
-    devices: tuple[jax.Device, ...] | None
+    mesh: devices.AnyMesh | None
 
 
-def run(task: Task, starts: Array, schedule: Schedule, tally: Tally) -> Result:
+def run(task: Task, pose: Pose, starts: Array, schedule: Schedule, tally: Tally) -> Result:
     """Solve from each row of `starts`."""
-    if is_traced((task, starts)):
-        device = schedule.devices[0] if schedule.devices else jax.devices()[0]
-        return _run(task, starts, schedule, device)
-    arrays = [leaf for leaf in jax.tree.leaves((task, starts)) if isinstance(leaf, jax.Array)]
-    used = set().union(*(array.devices() for array in arrays))
-    local = [d for d in schedule.devices or used if d.process_index == jax.process_index()]
-    device = local[0]
-    if device.platform == "cpu" and len(used) == 1 and schedule == (None, None):
+    job = task if schedule.mesh is None else pose
+    if is_traced((job, starts)) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        runs = _run(job, starts, schedule, None)
+        if tally.shown:
+            jax.debug.callback(tally.add, lax.stop_gradient(runs.fun), runs.success)
+        return runs
+    if tally.shown:
+        tally.open()
+    if isinstance(schedule.mesh, Mesh):
+        return _on_mesh(pose, starts, schedule.mesh, schedule, tally)
+    device: Any
+    device, *others = starts.sharding.device_set
+    if device.platform == "cpu" and not others and schedule.batch_size is None:
         return threads.run(task, starts, tally)
+    return _in_pieces(task, starts, schedule, device.platform, tally)
 
-    width = schedule.batch_size or (1 if device.platform == "cpu" else _MOST_LANES)
-    least = _STARTS_PER_LANE * width * len(schedule.devices or [device])
-    size = -(-len(starts) // max(1, min(_PIECES, len(starts) // least)))
-    if schedule.devices:
-        task = jax.device_put(jax.device_get(task), _everywhere(schedule.devices))
-    rows, pieces = np.asarray(starts), []
-    for first in range(0, len(rows), size):
-        piece = rows[first : first + size]
-        result = jax.device_get(_run(task, _padded(piece, size), schedule, device))
-        pieces.append(take(result, slice(len(piece))))
+
+def _on_mesh(pose: Pose, starts: Array, mesh: Mesh, schedule: Schedule, tally: Tally) -> Result:
+    everywhere = NamedSharding(mesh, PartitionSpec())
+    foreign = starts.committed and not starts.sharding.is_equivalent_to(everywhere, starts.ndim)
+    other_is_set = jax.sharding.get_abstract_mesh().axis_names not in ((), mesh.axis_names)
+    with jax.set_mesh(mesh) if other_is_set else contextlib.nullcontext():
+        platform = mesh.devices.flat[0].platform
+        runs = _in_pieces(*devices.copied((pose, starts), everywhere), schedule, platform, tally)
+    return devices.copied(runs, starts.sharding) if foreign else runs
+
+
+def _in_pieces(job: Any, starts: Array, schedule: Schedule, platform: str, tally: Tally) -> Result:
+    """Queue the work on the device. Only a bar that is shown makes the host wait for it."""
+    width = schedule.batch_size or (1 if platform == "cpu" else _MOST_LANES)
+    least = _STARTS_PER_LANE * width * (1 if schedule.mesh is None else schedule.mesh.size)
+    count = len(starts)
+    size = -(-count // max(1, min(_PIECES, count // least)))
+    pieces = []
+    for first in range(0, count, size):
+        piece = _piece(job, starts, np.int32(first), size, schedule, platform)
+        pieces.append(piece if first + size <= count else _head(piece, count - first))
         tally.add(pieces[-1].fun, pieces[-1].success)
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
+    return _joined(pieces) if len(pieces) > 1 else pieces[0]
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5))
+def _piece(
+    job: Any, starts: Array, first: Array, size: int, schedule: Schedule, platform: str
+) -> Result:
+    return _run(job, devices.rows(starts, first, size), schedule, platform)
+
+
+@partial(jax.jit, static_argnums=1)
+def _head(runs: Result, count: int) -> Result:
+    return take(runs, slice(count))
+
+
+@jax.jit
+def _joined(pieces: list[Result]) -> Result:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)
 
 
 @partial(jax.jit, static_argnums=(2, 3))
-def _run(task: Task, starts: Array, schedule: Schedule, device: jax.Device) -> Result:
-    def on_one_device(task: Task, starts: Array) -> Result:
-        one = partial(_solve.run, task)
-        width = schedule.batch_size
-        if width is None and device.platform != "cpu":
-            footprint = Footprint.of(jax.make_jaxpr(one)(starts[0]), device.platform)
-            width = min(_MOST_LANES, footprint.copies(device))
-        if width in (None, 1):
-            return lax.map(one, starts)
-        if width >= len(starts):
-            return jax.vmap(one)(starts)
-        if task.unrolled:
-            return lax.map(one, starts, batch_size=width)
-        return lanes.run(task, starts, width)[0]
+def _run(job: Any, starts: Array, schedule: Schedule, platform: str | None) -> Result:
+    """With no `platform`, the choice is left until the program is compiled for one."""
+    if schedule.mesh is None:
+        return _on_one_device(job, starts, schedule.batch_size, platform)
 
-    if not schedule.devices:
-        return on_one_device(task, starts)
-    everywhere, split = _everywhere(schedule.devices), PartitionSpec("starts")
-    sharded = jax.shard_map(
-        on_one_device,
-        mesh=everywhere.mesh,
-        in_specs=(everywhere.spec, split),
-        out_specs=split,
-        check_vma=False,
-    )
-    results = sharded(task, _padded(starts, len(starts) + -len(starts) % len(schedule.devices)))
-    # Every host gets every result.
-    return take(lax.with_sharding_constraint(results, everywhere), slice(len(starts)))
+    def share(pose: Pose, starts: Array) -> Result:
+        return _on_one_device(*_solve.freeze(pose(), starts), schedule.batch_size, platform)
+
+    return devices.shared(share, job, starts, schedule.mesh)
 
 
-def _everywhere(devices: tuple[jax.Device, ...]) -> NamedSharding:
-    return NamedSharding(Mesh(np.array(devices), ("starts",)), PartitionSpec())
+def _on_one_device(task: Task, starts: Array, width: int | None, platform: str | None) -> Result:
+    solve = jax.jit(_solve.run)  # so that each use below shares one trace
+    one = partial(solve, task)
 
+    def batched(width: int, starts: Array) -> Result:
+        if 1 < width < len(starts) and not task.unrolled:
+            return lanes.run(task, starts, width)[0]
+        return batches.mapped(one, starts, width)
 
-def _padded(starts: Any, size: int) -> Any:
-    """Fill up with NaN starts, whose runs end at once."""
-    pad = np.pad if isinstance(starts, np.ndarray) else jnp.pad
-    return pad(starts, ((0, size - len(starts)), (0, 0)), constant_values=np.nan)
+    def on_accelerator(starts: Array) -> Result:
+        footprint = Footprint.of(jax.make_jaxpr(one)(starts[0]))
+        if not batches.takes_vmap(one, starts, footprint):
+            return batched(1, starts)
+        accelerator = next((d for d in jax.local_devices() if d.platform != "cpu"), None)
+        return batched(min(_MOST_LANES, footprint.copies(accelerator)), starts)
+
+    if width is not None or platform == "cpu":
+        return batched(width or 1, starts)
+    if platform is not None:
+        return on_accelerator(starts)
+    return lax.platform_dependent(starts, cpu=partial(batched, 1), default=on_accelerator)

@@ -8,6 +8,10 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend import core
 
+from bssm_jax._objective.tracing import traces
+
+_UNKNOWN_MEMORY = 2**34  # that of a small GPU or TPU
+
 
 class Footprint(NamedTuple):
     operations: frozenset[str]
@@ -15,7 +19,8 @@ class Footprint(NamedTuple):
     bytes: int  # of all those arrays; XLA's fusion and reuse only lower this
 
     @classmethod
-    def of(cls, jaxpr: Any, platform: str) -> "Footprint":
+    def of(cls, jaxpr: Any, platform: str = "cuda") -> "Footprint":
+        """`platform` picks among the branches of a `lax.platform_dependent`."""
         operations, largest, total = set(), 0, 0
         for eqn in _equations(jaxpr, platform):
             operations.add(eqn.primitive.name)
@@ -27,12 +32,17 @@ class Footprint(NamedTuple):
             total += sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays[: len(eqn.outvars)])
         return cls(frozenset(operations), largest, total)
 
-    def copies(self, device: jax.Device) -> int:
-        """How many runs fit in half of the device's memory."""
-        memory = (device.memory_stats() or {}).get("bytes_limit")
-        if memory is None and hasattr(os, "sysconf"):
+    def copies(self, device: jax.Device | None) -> int:
+        """How many runs fit in half of the memory of a local device, or of one that is absent."""
+        memory = None if device is None else (device.memory_stats() or {}).get("bytes_limit")
+        if memory is None and device and device.platform == "cpu" and hasattr(os, "sysconf"):
             memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        return max(1, (memory or 2**33) // (2 * self.bytes + 1))
+        return max(1, (memory or _UNKNOWN_MEMORY) // (2 * self.bytes + 1))
+
+
+def operations(tree: Any) -> frozenset[str]:
+    """What the user's functions in a pytree are made of."""
+    return Footprint.of(tuple(trace.jaxpr for trace in traces(tree))).operations
 
 
 def _equations(value: Any, platform: str) -> Iterator[core.JaxprEqn]:

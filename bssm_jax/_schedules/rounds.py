@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
+from bssm_jax._base import meshes
 from bssm_jax._base.pytree import Layout, Packed, select
 from bssm_jax._objective.objective import as_vector
+from bssm_jax._schedules import batches
 from bssm_jax.results import Result
 
 
@@ -23,7 +25,7 @@ def scores(runs: Result) -> Array:
     return jnp.where(eligible, lax.stop_gradient(runs.fun), jnp.inf)
 
 
-@partial(jax.jit, static_argnums=0)
+@jax.jit
 def offspring(
     layout: Layout, perturb: Packed, key: Array, index: Array, starts: Array, runs: Result
 ) -> Array:
@@ -36,14 +38,20 @@ def offspring(
     own = (jnp.argsort(order) < count // 2) & runs.success
     x, starts = lax.stop_gradient((runs.x, starts))
     parents = jnp.where(own[:, None], x, x[order[0]])
-    keys = random.split(random.fold_in(key, index), count)
+    keys = random.split(random.fold_in(meshes.retyped(key), index), count)
     function = perturb.unpack()
     if function is not None:
 
-        def moved(key: Array, x: Array) -> Array:
-            return as_vector("perturb", function(key, layout.unravel(x)), layout)
+        def moved(pair: tuple[Array, Array]) -> Array:
+            return as_vector("perturb", function(pair[0], layout.unravel(pair[1])), layout)
 
-        return lax.stop_gradient(lax.map(lambda pair: moved(*pair), (keys, parents)))
+        def batched(pairs: tuple[Array, Array]) -> Array:
+            return batches.mapped(moved, pairs, batches.width(moved, pairs))
+
+        moves = lax.platform_dependent(
+            (keys, parents), cpu=partial(lax.map, moved), default=batched
+        )
+        return lax.stop_gradient(moves)
     spread = jnp.sqrt(
         jnp.nanmean(jnp.nanvar(jnp.where(jnp.isinf(starts), jnp.nan, starts), axis=0))
     )

@@ -166,6 +166,7 @@ class Constraints(Module, abc.ABC):
 
 def spread(name: str, tree: PyTree, layout: Layout) -> Array:
     """Broadcast a number, or a pytree like x, to the flat vector."""
+    layout.require_real(name)
     x = layout.treedef.unflatten([jax.ShapeDtypeStruct(s, layout.dtype) for s in layout.shapes])
     try:
         treedef: Any = jax.tree.structure(tree)

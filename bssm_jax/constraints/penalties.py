@@ -91,6 +91,7 @@ class GroupL2(Penalty):
 
     def bind(self, layout: Layout, args: tuple[Any, ...], region: Region) -> Region:
         self._refuse(region, "no set")
+        layout.require_real("GroupL2")
         axes = tuple(self._axes(shape) for shape in layout.shapes)
         treedef: Any = jax.tree.structure(self.weight)
         try:

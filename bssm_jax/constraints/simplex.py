@@ -27,6 +27,7 @@ class Simplex(Constraints, Region):
         self._set(total=inputs.number("total", self.total, -jnp.inf))
 
     def bind(self, layout: Layout) -> Region:
+        layout.require_real("Simplex")
         return self._replace(total=jnp.asarray(self.total, layout.dtype))
 
     def no_face(self, x: Array) -> Array:

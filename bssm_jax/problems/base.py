@@ -9,10 +9,11 @@ from chex import PRNGKey
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from bssm_jax._api import switches
 from bssm_jax._api.minimize import minimize
 from bssm_jax._api.multistart import multistart
 from bssm_jax._base import inputs
-from bssm_jax._base.pytree import STATIC, Layout, Module, Packed, PyTree
+from bssm_jax._base.pytree import STATIC, Layout, Module, Packed, PyTree, unwrapped
 from bssm_jax._objective.objective import Function
 from bssm_jax.constraints.base import Region
 from bssm_jax.constraints.convert import as_constraints
@@ -35,7 +36,7 @@ class Problem(Module):
     1.107
 
     Args:
-        g, h, args, constraints, phi, penalty: As for `minimize`.
+        g, h, args, constraints, phi, penalty, has_aux: As for `minimize`.
         sampler: A function `(key, *args)` that draws one start.
         perturb: A function `(key, x, *args)` for the rounds of `multistart`.
     """
@@ -49,8 +50,10 @@ class Problem(Module):
     sampler: Function | None = dataclasses.field(default=None, metadata=STATIC)
     perturb: Function | None = dataclasses.field(default=None, metadata=STATIC)
     penalty: Penalty | None = None
+    has_aux: bool = dataclasses.field(default=False, metadata=STATIC)
 
     def __post_init__(self) -> None:
+        inputs.choice("has_aux", self.has_aux, (False, True))
         inputs.function("g", self.g)
         for name in ("h", "phi", "sampler", "perturb"):
             inputs.function(name, getattr(self, name), optional=True)
@@ -64,7 +67,8 @@ class Problem(Module):
 
     def sample(self, key: PRNGKey, n: int) -> PyTree:
         """n starts, along a leading axis."""
-        return _sample(Packed.of(self), inputs.key(key), inputs.count("n", n))
+        with switches.aside():
+            return _sample(Packed.of(self), inputs.key(key), inputs.count("n", n))
 
     def minimize(self, x0: PyTree = None, **options: Any) -> Result:
         """One run from x0. The options are those of `bssm.minimize`.
@@ -76,16 +80,20 @@ class Problem(Module):
             x0 = self._start()
         if x0 is None:
             starts, rounds = self._effort()
-            return self.multistart(jax.random.key(0), starts, **{"rounds": rounds} | options).best
+            with switches.aside():
+                key = jax.random.key(0)
+            return self.multistart(key, starts, **{"rounds": rounds} | options).best
         x0 = self._point("x0", x0)
         return self._polish(minimize(self.g, self.h, x0, self.args, **self._with(options)))
 
     def multistart(self, key: PRNGKey, n_starts: int, **options: Any) -> MultiResult:
         """Runs from `sample(key, n_starts)`. The options are those of `bssm.multistart`."""
+        key = inputs.key(key)
         starts = self.sample(key, inputs.count("n_starts", n_starts))
         own = self._with(options)
         if options.get("rounds"):
-            own["key"] = jax.random.fold_in(key, n_starts)  # a key that no start has used
+            with switches.aside():
+                own["key"] = jax.random.fold_in(key, n_starts)  # a key that no start has used
             if self.perturb is not None:
                 own["perturb"] = Partial(_perturb, Packed.of(self))
         many = multistart(self.g, self.h, starts, self.args, **own | options)
@@ -103,7 +111,8 @@ class Problem(Module):
         return None
 
     def _options(self) -> dict[str, Any]:
-        return {"constraints": self.constraints, "phi": self.phi, "penalty": self.penalty}
+        own = {"phi": self.phi, "penalty": self.penalty, "has_aux": self.has_aux}
+        return {"constraints": self.constraints} | own
 
     def _tolerance(self) -> Array | None:
         """A step that is small for these data, if the size of x is no guide to that."""
@@ -147,12 +156,11 @@ class Problem(Module):
 
 @jax.jit
 def _value(packed: Packed, x: PyTree) -> Array:
-    problem = packed.unpack()
-    if problem.phi is not None:
-        value = problem.phi(x, *problem.args)
-    else:
-        value = problem.g(x, *problem.args)
-        value -= 0 if problem.h is None else problem.h(x, *problem.args)
+    problem, point = packed.unpack(), unwrapped(x)
+    value = (problem.g if problem.phi is None else problem.phi)(point, *problem.args)
+    value = value[0] if problem.has_aux else value
+    if problem.phi is None and problem.h is not None:
+        value -= problem.h(point, *problem.args)
     if problem.penalty is None:
         return value
     layout = Layout.of(x)

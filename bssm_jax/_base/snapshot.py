@@ -1,0 +1,75 @@
+"""How a Python object that JAX cannot trace becomes part of a compilation key."""
+
+import functools
+import hashlib
+import pickle
+import types
+from typing import Any
+
+import jax
+
+# What stands for itself, as it does for `jax.jit`.
+_ATOMS = (int, str, bytes, type, types.FunctionType, types.ModuleType)
+
+
+class Snapshot:
+    """An object with a digest of what it holds. Two are equal only if no part has changed.
+
+    A program that was traced with an object has its attributes built in, so the object's
+    identity is not enough to find that program again.
+    """
+
+    def __init__(self, value: Any) -> None:
+        self.value, self._parts = value, []  # type: Any, list[Any]
+        digest = None
+        if not isinstance(value, _ATOMS):
+            reader = _Reader()
+            reader.dump(value)
+            # To hold these parts keeps their ids from being used again.
+            digest, self._parts = reader.digest.digest(), reader.opaque
+        try:
+            hash(value)
+            owner = value
+        except TypeError:
+            owner = id(value)
+        self._key = type(value), digest, tuple(map(id, self._parts)), owner
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Snapshot) and self._key == other._key
+
+    def __reduce__(self) -> tuple[type, tuple[Any]]:
+        return Snapshot, (self.value,)
+
+
+class _Reader(pickle.Pickler):
+    """Walks an object as `pickle` does, which knows slots, cycles, NumPy and pandas."""
+
+    def __init__(self) -> None:
+        self.digest = hashlib.sha256()
+        self.opaque: list[Any] = []
+        super().__init__(types.SimpleNamespace(write=self.digest.update), protocol=4)
+
+    def reducer_override(self, value: Any) -> Any:
+        if value is int:
+            return NotImplemented
+        if not _is_constant(value):
+            try:
+                parts = value.__reduce_ex__(4)
+            except Exception:  # a lock, a file, or whatever else declines to be read
+                parts = None
+            if isinstance(parts, tuple):
+                return parts
+        self.opaque.append(value)
+        return int, (len(self.opaque),)
+
+
+def _is_constant(value: Any) -> bool:
+    """Functions, classes, and JAX's own arrays and transformed functions."""
+    of_jax = type(value).__module__.partition(".")[0] in ("jax", "jaxlib")
+    return isinstance(value, (*_ATOMS, jax.Array)) or (
+        of_jax and not isinstance(value, functools.partial)
+    )
