@@ -45,6 +45,7 @@ def begin(task: Task, run: Run) -> Descent:
     return Descent(run, line, method, boost.init(run.trial), run.last_stop, jnp.int32(0))
 
 
+@jax.named_scope("descend")
 def descend(task: Task, run: Run) -> Run:
     # One test for a whole batch spares `vmap` from copying the state of the runs that wait.
     return lax.while_loop(lambda d: in_any_lane(d.going), partial(trip, task), begin(task, run)).run

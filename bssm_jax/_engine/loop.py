@@ -1,5 +1,6 @@
 """A run: descend, then examine, until the second finds nothing."""
 
+import jax
 from jax import lax
 
 from bssm_jax._base.batching import in_any_lane
@@ -11,6 +12,7 @@ from bssm_jax._engine.outer import tighten
 from bssm_jax._engine.state import Run, Task
 
 
+@jax.named_scope("examine")
 def review(task: Task, run: Run) -> Run:
     """End a run whose descent is over, or send it down again."""
     examined = (certify if task.method.takes_kinks() else examine)(task, run)

@@ -44,7 +44,7 @@ class Scale(NamedTuple):
     def at(self, point: Point, norm: Array) -> "Scale":
         point, norm = lax.stop_gradient((point, norm))
         # A run from 0 has no scale of its own until φ has really fallen.
-        unknown = (self.first_norm == 0) & self.stuck(point)
+        unknown = (self.first_norm == 0) & (self.stuck(point) | (norm == 0))
         extent = jnp.maximum(norm, jnp.where(unknown, 1, self.first_norm))
         # A parabola through the start gives the width.
         height = point.noise / (4 * eps(norm))
