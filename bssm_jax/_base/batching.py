@@ -1,8 +1,16 @@
-"""What lets code that is written for one run stay lean under `vmap`."""
+"""What keeps the compiled loop lean, alone and under `vmap`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+
+from bssm_jax._base.pytree import T
+
+_FEW = 36  # entries; that takes in the small matrix of L-BFGS
 
 
 @jax.custom_batching.custom_vmap
@@ -14,3 +22,45 @@ def in_any_lane(flag: Array) -> Array:
 @in_any_lane.def_vmap
 def _in_any_lane_vmap(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
     return in_any_lane(jnp.any(flag)), False
+
+
+def compact_while(going: Callable[[T], Array], update: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop`, with the scalars and small arrays of each dtype carried as one array.
+
+    XLA would spend a kernel on updating each of them, and often another on copying it.
+    """
+    leaves, treedef = jax.tree.flatten(state)
+    dtypes = [jnp.result_type(leaf) for leaf in leaves]
+    shapes = [jnp.shape(leaf) for leaf in leaves]
+    groups: dict[Any, list[int]] = {}
+    for i, (leaf, dtype) in enumerate(zip(leaves, dtypes, strict=True)):
+        if jnp.size(leaf) <= _FEW and dtype.kind in "bif":
+            groups.setdefault(jnp.dtype(jnp.int32) if dtype.kind == "b" else dtype, []).append(i)
+    others = sorted(set(range(len(leaves))).difference(*groups.values()))
+
+    def pack(state: T) -> tuple[list[Array], list[Array]]:
+        leaves = jax.tree.leaves(state)
+        rows = [[jnp.ravel(leaves[i]).astype(d) for i in g] for d, g in groups.items()]
+        return [jnp.concatenate(row) for row in rows], [leaves[i] for i in others]
+
+    def unpack(packed: tuple[list[Array], list[Array]]) -> T:
+        found = dict(zip(others, packed[1], strict=True))
+        for row, group in zip(packed[0], groups.values(), strict=True):
+            parts = lax.split(row, [math.prod(shapes[i]) for i in group])
+            for i, part in zip(group, parts, strict=True):
+                found[i] = part.reshape(shapes[i]).astype(dtypes[i])
+        return jax.tree.unflatten(treedef, [found[i] for i in range(len(leaves))])
+
+    return unpack(
+        lax.while_loop(lambda p: going(unpack(p)), lambda p: pack(update(unpack(p))), pack(state))
+    )
+
+
+def written_at_once(tree: T) -> T:
+    """The tree, with its long vectors computed by a kernel of their own.
+
+    That kernel can write in place. One that XLA has fused with later sums needs copies.
+    """
+    leaves, treedef = jax.tree.flatten(tree)
+    long = iter(lax.optimization_barrier([a for a in leaves if jnp.size(a) > _FEW]))
+    return jax.tree.unflatten(treedef, [next(long) if jnp.size(a) > _FEW else a for a in leaves])

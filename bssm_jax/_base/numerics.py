@@ -65,9 +65,12 @@ def length(v: Array) -> Array:
     return sqrt(dot(v, v))
 
 
-def magnitude(v: Array) -> Array:
-    """‖v‖ for a vector whose squares may overflow or underflow, such as a gradient."""
-    largest = lax.stop_gradient(jnp.max(jnp.abs(v)))
+def magnitude(v: Array, largest: Array | None = None) -> Array:
+    """‖v‖ for a vector whose squares may overflow or underflow, such as a gradient.
+
+    Knowing about how large its entries are saves a pass.
+    """
+    largest = lax.stop_gradient(jnp.max(jnp.abs(v)) if largest is None else largest)
     return largest * length(v / jnp.where(largest > 0, largest, 1))
 
 

@@ -1,5 +1,6 @@
 """What products with the Hessian suggest: sizes for the variables, and directions to try."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,9 +33,12 @@ def equilibrate(H: Linear, sizes: Array, go: Array) -> tuple[Array, Array]:
         seen = rows > 0
         logs = jnp.log(jnp.where(seen, rows, 1))
         logs = jnp.where(seen, logs - jnp.sum(logs) / jnp.sum(seen, dtype=rows.dtype), 0)
-        # The terms of a row can cancel by chance, and more rows give more chances.
-        soft = jnp.min(logs) < -jnp.log(_UNEVEN * rows.size**0.5).astype(rows.dtype)
-        uneven = second & (soft | (jnp.max(logs) > jnp.log(_UNEVEN).astype(rows.dtype)))
+        # The terms of a row cancel by chance, as far as the two samples show, and more rows give
+        # more chances. Only what lies beyond that is a sign of the units.
+        least = jnp.minimum(response, earlier)
+        scatter = jnp.mean(jnp.log(jnp.clip(ratio(rows, least, 1), 1, _UNEVEN)))
+        logs -= jnp.clip(logs, -scatter * math.log(rows.size) / 2, scatter)
+        uneven = second & (jnp.max(jnp.abs(logs)) > math.log(_UNEVEN))
         even = sizes * jnp.exp(-logs / 2)
         sizes = jnp.where(uneven, jnp.minimum(even / jnp.min(even), widest), sizes)
         return sizes, response, count + 1, ~second | (uneven & (count + 1 < 2 * _MOST_ROUNDS))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
+from bssm_jax._base.numerics import dot, length, magnitude, ratio
 from bssm_jax._objective.point import Parts, Point
 from bssm_jax.constraints.nonlinear import Conditions
 
@@ -54,6 +54,5 @@ class Duals(NamedTuple):
         fun = point.fun + dot(shift, self.multipliers + self.weights * shift / 2)
         # The values are rounded, and so is the x that they come from.
         sizes = jnp.abs(values) + self.norms * (length(point.x) / point.x.size**0.5)
-        noise = point.noise + 4 * eps(fun) * (dot(jnp.abs(multipliers), sizes) + jnp.abs(fun))
-        noise = jnp.where(jnp.all(jnp.isfinite(gradient)), noise, jnp.nan)
-        return Point(point.x, fun, gradient, noise, parts=Parts(point.fun, values))
+        whole = Point.of(point.x, fun, gradient, dot(jnp.abs(multipliers), sizes) + jnp.abs(fun))
+        return whole._replace(noise=whole.noise + point.noise, parts=Parts(point.fun, values))

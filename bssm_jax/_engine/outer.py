@@ -12,6 +12,7 @@ from jax import Array, lax
 from bssm_jax._base.forward import products
 from bssm_jax._base.numerics import eps, length, magnitude, scatter_like
 from bssm_jax._base.pytree import select
+from bssm_jax._engine.rest import Step
 from bssm_jax._engine.state import DESCENDING, DONE, LOOSE, STOPPED, Run, Task
 from bssm_jax.results import Status
 
@@ -21,18 +22,23 @@ _FADING = 0.03  # of a step's gain, remembered at the next, so that one timid st
 _FIRST = 10  # the first stiffness lets φ pull x a tenth of its length off the constraints
 _STIFFER = 10  # times, after an update that fell short; twice over if it changed nothing
 _UNCHANGED = 0.95  # of the last distance
-_SAMPLES = 8  # products that measure the rows; with fewer, equal rows get too unequal weights
+_SAMPLES = 8  # products that measure the rows; six for their norms, and two for their rounding
+_CHANCE = 0.9  # in the logarithm of a norm; rows that differ by less than that count as equal
 _FLAT = 0.1  # of its gap over ‖x‖: the least norm of a row, for one with no gradient here
+_STALE = 10  # times its norm; a row that has grown by less is within the reach of L-BFGS
 _STATIONARY = 1e-2  # of the distance; a step down the violation that is shorter is no way out
 _ASTRAY = 0.01  # of ‖x‖; a run that is nearer than this to its constraints is following them
 _MOST_HOPELESS = 5  # φ then weighs 1e-5 of what it did, and holds x nowhere
+_SHARES = {4: (1e-7, 5e-6), 8: (1e-13, 1e-9)}  # of a row's terms: near rounding, and well above it
 _MOST_FAILURES = 20  # the stiffness is then near the top of float32's range
 
 
-def update(task: Task, run: Run, searched: Array, slope: Array) -> tuple[Run, Array]:
+def update(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
     """After a trip, whose line had this slope: the run, and whether its multipliers are new."""
     duals, parts = run.duals, run.point.parts
     assert task.conditions is not None and duals is not None and parts is not None
+    assert step.old.parts is not None
+    searched = step.searched & (run.phase != LOOSE) & run.running
     shift, multipliers = duals.shift(task.conditions, parts.values)
     distance, stopped = duals.reach(shift), run.phase == STOPPED
     gain = jnp.where(searched, jnp.maximum(-slope, _FADING * duals.gain), duals.gain)
@@ -42,9 +48,14 @@ def update(task: Task, run: Run, searched: Array, slope: Array) -> tuple[Run, Ar
         gain.dtype
     )
     enough = gain <= _INEXACT * worth / doubt
-    due = searched & run.running & (stopped | enough) & jnp.any(jnp.abs(shift) > duals.finest)
-    renews = due & (distance <= _PROGRESS * duals.distance)
-    loose = (due & ~stopped) | (run.running & (duals.stiffness == 0))
+    due = searched & (stopped | enough) & jnp.any(jnp.abs(shift) > duals.finest)
+    # A row that is far steeper than it was measured is far too stiff.
+    steep = jnp.abs(parts.values - step.old.parts.values) > 2 * _STALE * duals.norms * length(
+        step.move.s
+    )
+    stale = searched & jnp.any(steep & (multipliers != 0) & (jnp.abs(shift) > duals.finest))
+    renews = due & (distance <= _PROGRESS * duals.distance) & ~stale
+    loose = (due & ~stopped) | stale | (run.running & (duals.stiffness == 0))
 
     none = jnp.zeros_like(duals.failures)
     renewed = duals._replace(multipliers=multipliers, anchor=run.point.x, distance=distance)
@@ -59,35 +70,36 @@ def tighten(task: Task, run: Run, waiting: Array) -> Run:
     assert conditions is not None and duals is not None and parts is not None
     settled = (run.status == int(Status.CONVERGED)) | (run.status == int(Status.STALLED))
     go = waiting & ((run.phase == LOOSE) | ((run.phase == DONE) & settled))
-    first, extent = duals.stiffness == 0, jnp.maximum(length(x), 1)
+    first, extent = duals.stiffness == 0, _extent(x)
     shift, multipliers = duals.shift(conditions, parts.values)
     norms, finest, allowed = _measure(task, run, extent, go)
-    met = jnp.all(jnp.abs(shift) <= allowed)
+    stale = ~first & jnp.any((norms > _STALE * duals.norms) & (multipliers != 0))
+    met = jnp.all(jnp.abs(shift) <= allowed) & ~stale
 
     # The distance to the feasible set, and the step that descends its square.
     excess = conditions.excess(parts.values) / norms
     downhill = -jax.vjp(conditions.values, x)[1](excess / norms)[0]
     way_out = length(task.region.slide(x, downhill, run.face))
     progress = duals.reach(shift) / duals.distance
-    unchanged, fails = progress > _UNCHANGED, (progress > _PROGRESS) & ~met
+    unchanged, fails = progress > _UNCHANGED, (progress > _PROGRESS) & ~met & ~stale
     hopeless = fails & unchanged & (way_out < _STATIONARY * magnitude(excess))
 
     # Too soft a penalty lets a concave φ run off. Then go back to the last update.
     unbounded = run.scale.unbounded(run.point)
-    home = jnp.maximum(duals.distance, jnp.maximum(length(duals.anchor), 1))
+    home = jnp.maximum(duals.distance, _extent(duals.anchor))
     escaped = magnitude(excess) > jnp.maximum(home / _PROGRESS, _ASTRAY * extent)
     fails |= escaped
     factor = jnp.where(escaped | (unchanged & ~hopeless), _STIFFER**2, _STIFFER).astype(x.dtype)
     force = magnitude(task.region.tilted(run.face, x, run.point.gradient))
-    opening = _FIRST * jnp.where(force > 0, force, 1) / extent
+    opening = _FIRST * jnp.where(force > 0, force, 1) / jnp.maximum(extent, magnitude(excess))
     stiffness = jnp.where(first, opening, jnp.where(fails, factor, 1) * duals.stiffness)
     distance = magnitude(shift / norms)
     renewed = duals._replace(
-        multipliers=multipliers,
+        multipliers=jnp.where(stale, duals.multipliers, multipliers),
         norms=norms,
         finest=finest,
         anchor=x,
-        distance=jnp.where(first, jnp.maximum(distance, extent) / _PROGRESS, distance),
+        distance=jnp.where(first | stale, jnp.maximum(distance, extent) / _PROGRESS, distance),
         gain=stiffness * jnp.where(first, extent, distance) ** 2,
     )
     renewed = select(escaped, duals, renewed)._replace(
@@ -106,6 +118,11 @@ def tighten(task: Task, run: Run, waiting: Array) -> Run:
     ends = spent | (renewed.hopeless > _MOST_HOPELESS) | (unbounded & ~escaped)
     after = select(go, select(ends | (met & (run.phase == DONE)), ended, again), run)
     return after._replace(nfev=run.nfev + jnp.where(go, _SAMPLES + 1, 0).astype(jnp.int32))
+
+
+def _extent(x: Array) -> Array:
+    """‖x‖, with entries of at least 1. That errs towards a soft penalty, which is soon mended."""
+    return jnp.maximum(length(x), x.size**0.5)
 
 
 def _afresh(run: Run) -> Run:
@@ -136,9 +153,10 @@ def _measure(task: Task, run: Run, extent: Array, go: Array) -> tuple[Array, Arr
     gap = jnp.minimum(*(jnp.abs(parts.values - b) for b in (conditions.lower, conditions.upper)))
     gap = jnp.where(jnp.isfinite(gap), gap, 0)
     norms = jnp.maximum(norms / (_SAMPLES - 2) ** 0.5, _FLAT * gap / extent)
-    norms = jnp.where(norms > 0, norms, 1)
+    logs = jnp.log(jnp.where(norms > 0, norms, 1))
+    norms = jnp.exp(logs - jnp.clip(logs - jnp.mean(logs), -_CHANCE, _CHANCE))
 
     terms += jnp.abs(parts.values)
-    aim, accept = (1e-7, 5e-6) if x.dtype == jnp.float32 else (1e-12, 1e-9)  # shares of the terms
+    aim, accept = _SHARES[x.dtype.itemsize]
     given = norms * scale.tolerance(task.rtol, task.atol) if task.trusts_steps else 0
     return norms, jnp.maximum(aim * terms, _PROGRESS * given), jnp.maximum(accept * terms, given)

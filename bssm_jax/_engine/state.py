@@ -102,6 +102,9 @@ class Run(NamedTuple):
         t = ratio(eps(v) ** 0.5 * self.scale.size, self.length(v), 1)
         return task.region.repair(self.point.x + t * v), t
 
+    def entered(self, condition: Array, phase: int) -> "Run":
+        return self._replace(phase=jnp.where(condition, phase, self.phase))
+
     def ended(self, condition: Any, status: Any) -> "Run":
         return self._replace(
             phase=jnp.where(condition, DONE, self.phase),
@@ -123,7 +126,7 @@ def init(task: Task, x0: Array) -> Run:
         iterates = column[:, None] * ones[None] if task.history == "iterates" else None
         history = History(column, column, column, column, iterates)
     run = Run(
-        point=Point(x, fun, jnp.zeros_like(x), fun, ones if task.objective.curved else None),
+        point=Point(x, fun, jnp.zeros_like(x), fun, zero, ones if task.objective.curved else None),
         trial=x,
         face=face,
         sizes=ones if task.learns_sizes else None,

@@ -33,6 +33,7 @@ class Point(NamedTuple):
     fun: Array
     gradient: Array
     noise: Array  # the rounding error to expect in `fun`; finite only if all else here is
+    steepest: Array  # the largest entry of the gradient, or infinity if that or x is not finite
     sizes: Array | None = None  # D, such that φ is about equally curved in each entry of x / D
     parts: Parts | None = None
 
@@ -41,9 +42,11 @@ class Point(NamedTuple):
         cls, x: Array, fun: Array, gradient: Array, size: Array, diagonal: Array | None = None
     ) -> "Point":
         """`size` is that of the terms whose sum is `fun`."""
-        finite = jnp.isfinite(fun) & jnp.all(jnp.isfinite(gradient) & jnp.isfinite(x))
-        noise = jnp.where(finite, 4 * eps(x) * size, jnp.nan)
-        return cls(x, fun, gradient, noise, None if diagonal is None else lax.rsqrt(diagonal))
+        entries = jnp.where(jnp.isfinite(gradient) & jnp.isfinite(x), jnp.abs(gradient), jnp.inf)
+        steepest = jnp.max(lax.stop_gradient(entries))
+        noise = jnp.where(jnp.isfinite(fun) & jnp.isfinite(steepest), 4 * eps(x) * size, jnp.inf)
+        sizes = None if diagonal is None else lax.rsqrt(diagonal)
+        return cls(x, fun, gradient, noise, steepest, sizes)
 
     def plus(self, term: Array) -> "Point":
         """With a term added to the value alone."""

@@ -80,8 +80,7 @@ def _long(c: Curvature) -> Array:
 
 
 def _short(c: Curvature) -> Array:
-    scaled = c.guess * c.H_inverse_u
-    return ratio(dot(c.s, scaled), dot(scaled, scaled))
+    return ratio(dot(c.s, c.H_inverse_u), dot(c.guess * c.H_inverse_u, c.H_inverse_u))
 
 
 class BB1(_Spectral):

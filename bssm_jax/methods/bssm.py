@@ -134,7 +134,9 @@ class BSSM(Method):
             H = self.scaling._explained(H, magnitude(D * u - s / D) < _EXPLAINED * magnitude(D * u))
         H_s = self.scaling.apply(objective, H, s / D)
         H_inverse_u, H_inverse_v = (self.scaling.solve(objective, H, D * a) for a in (u, v))
-        first = 1 if objective.curved else _first_beta(x / D, H_inverse_v)
+        first = (
+            1 if objective.curved else _first_beta(x / D, magnitude(H_inverse_v, point.steepest))
+        )
         first = first if move.beta is None else jnp.where(move.beta > 0, move.beta, first)
         fall = dot(move.u - region.tilted(face, x, v), s)
         guess = ratio(2 * dot(s / D, H_s), fall, first)  # doubles the last update
@@ -186,9 +188,9 @@ class _Nonsmooth(BSSM):
         return "BSSM.nonsmooth()"
 
 
-def _first_beta(x: Array, direction: Array) -> Array:
+def _first_beta(x: Array, steepness: Array) -> Array:
     size = length(x)
-    return ratio(_FIRST_STEP * jnp.where(size > 0, size, 1), magnitude(direction), 1)
+    return ratio(_FIRST_STEP * jnp.where(size > 0, size, 1), steepness, 1)
 
 
 def _along_face(region: Region, face: Face, move: Move, give: Array | None) -> Array:

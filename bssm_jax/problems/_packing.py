@@ -4,15 +4,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import PRNGKey
 from jax import Array, random
 
 from bssm_jax._base import inputs
 from bssm_jax._base.numerics import eps, sqrt
-from bssm_jax._base.pytree import PyTree
+from bssm_jax._base.pytree import PyTree, take
+from bssm_jax._schedules.rounds import scores
 from bssm_jax.constraints.box import Box
 from bssm_jax.constraints.nonlinear import Nonlinear
 from bssm_jax.problems.base import Problem
-from bssm_jax.results import Result
+from bssm_jax.results import MultiResult, Result
 
 _STARTS = 256  # of `minimize()`; they reach the best known packings of up to 30 circles
 
@@ -68,6 +70,11 @@ def _valid(result: Result) -> Result:
 
 
 class _Packing(Problem):
+    def multistart(self, key: PRNGKey, n_starts: int, **options: Any) -> MultiResult:
+        # The best run is the one whose radius is largest once it is valid.
+        runs = super().multistart(key, n_starts, **options).runs
+        return MultiResult(take(runs, scores(runs).argmin()), runs)
+
     def _effort(self) -> tuple[int, int]:
         return _STARTS, 0
 
