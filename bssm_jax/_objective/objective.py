@@ -13,6 +13,7 @@ from jax import Array, lax
 from bssm_jax._base import meshes
 from bssm_jax._base.numerics import full_precision
 from bssm_jax._base.pytree import Layout, Module, Packed, PyTree, conjugated, select, wrapped
+from bssm_jax._objective import sums
 from bssm_jax._objective.point import Curved, Point
 from bssm_jax._objective.tracing import Traced
 
@@ -114,13 +115,13 @@ class Objective(Module):
 
     def evaluate(self, x: Array) -> Point:
         with full_precision():  # for the products in JAX's own derivative rules
-            if self.given is None or self.g is None:
-                gradient, (fun, *rest) = jax.grad(
-                    lambda x: ((out := self.phi(x))[0], out), has_aux=True
-                )(x)
-            else:
-                (fun, *rest), gradient = self.phi(x), jax.grad(self.g)(x) - self.given(x)
+            gradient, (fun, *rest) = sums.fused(self._differentiate, x, self.phi.jaxpr)
         return Point.of(x, fun, gradient, *rest)
+
+    def _differentiate(self, x: Array) -> tuple[Array, Any]:
+        if self.given is None or self.g is None:
+            return jax.grad(lambda x: ((out := self.phi(x))[0], out), has_aux=True)(x)
+        return jax.grad(self.g)(x) - self.given(x), self.phi(x)
 
     def evaluate_safely(self, x: Array, fallback: Array) -> Point:
         """`evaluate`, such that an overflow at a rejected trial puts no NaN in a derivative."""
