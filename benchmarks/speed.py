@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from common import geometric_mean, header, row, setup, timed
 from peers import optax_lbfgs, optimistix_lbfgs
@@ -76,6 +75,20 @@ def compare(chart=None):
         draw(table, list(workloads()), chart)
 
 
+def in_jit(names=None):
+    """The one row of `compare` that a differentiable pipeline cares about, in far less time."""
+    atol, ratios = 1e-7 if jax.config.jax_enable_x64 else 1e-4, []
+    header("Inside jit", "workload", "ours ms", "optax map ms", "optax vmap ms", "ratio")
+    for name, w in workloads().items():
+        if names is None or name in names:
+            made = dict(contestants(w, atol))
+            whos = "ours, in jit", "optax, map", "optax, vmap"
+            ours, *peers = (1e3 * timed(made[who], 15, 0.5).warm for who in whos)
+            ratios.append(min(peers) / ours)
+            row(name, ours, *peers, ratios[-1])
+    row("geometric mean", "", "", "", geometric_mean(ratios))
+
+
 def summarise(table, names):
     def median(name, who):
         return np.nanmedian(table[name, who].value[0])
@@ -102,6 +115,12 @@ def summarise(table, names):
                     min(table[name, who].warm for who in rivals) / table[name, "ours"].warm
                 )
             row(label, *ratios, geometric_mean(ratios))
+    ratios = [
+        min(table[name, f"optax, {how}"].warm for how in ("vmap", "map"))
+        / table[name, "ours, in jit"].warm
+        for name in names
+    ]
+    row("The faster of optax under vmap and map, over ours in jit", *ratios, geometric_mean(ratios))
     ratios = [table[name, "optax, vmap"].compile / table[name, "ours"].compile for name in names]
     row("Compile time of optax under vmap", *ratios, geometric_mean(ratios))
 
@@ -154,18 +173,22 @@ def limit():
 
 
 def overhead():
-    header("A small solve, again and again", "outside jit µs", "inside jit µs", "difference")
+    columns = "outside jit µs", "inside jit µs", "difference"
+    header("A small call, again and again", "call", *columns)
     w = workloads()["localization"]
-    x0 = jnp.array(w.starts[0])
 
-    def solve(x0, args):
-        return bssm.minimize(w.g, w.h, x0, args)
+    def one(starts, args):
+        return bssm.minimize(w.g, w.h, starts, args).nit
 
-    def per_call(f):
-        return 1e3 * timed(lambda: sum(int(f(x0, w.args).nit) for _ in range(1000))).warm
+    def eight(starts, args):
+        return bssm.multistart(w.g, w.h, starts, args).best.nit
 
-    outside, inside = per_call(solve), per_call(jax.jit(solve))
-    row(outside, inside, outside - inside)
+    def per_call(f, starts):
+        return 1e4 * timed(lambda: sum(int(f(starts, w.args)) for _ in range(100)), 20).warm
+
+    for name, f, starts in (("minimize", one, w.starts[0]), ("8 starts", eight, w.starts[:8])):
+        outside, inside = per_call(f, starts), per_call(jax.jit(f), starts)
+        row(name, outside, inside, outside - inside)
 
 
 if __name__ == "__main__":
@@ -173,6 +196,7 @@ if __name__ == "__main__":
     parser.add_argument("--chart", help="a file for the chart of `compare`; it needs matplotlib")
     parts = {
         "compare": lambda: compare(parser.parse_args().chart),
+        "jit": in_jit,
         "limit": limit,
         "overhead": overhead,
     }

@@ -111,13 +111,18 @@ def multistart(
         )
         schedule = choose.Schedule(batch_size, mesh)
         tally = _progress.Tally(len(flat) * (rounds + 1), progress)
+        traced = is_traced((task, flat))
+        frozen, x0 = _solve.freeze(task, flat) if traced else (task, flat)
         try:
-            runs = _search(request, task, flat, schedule, tally, rounds, perturb, key)
+            runs = _search(request, frozen, x0, schedule, tally, rounds, perturb, key)
         finally:
             tally.close()
-        many = outcome.of(task, layouts, flat, runs, batch_size)
-    switches.blame(request, many.runs.x, many.runs.status)
-    return MultiResult(delivered(many.best), delivered(many.runs))
+        if traced:
+            best, runs = outcome.differentiable(task, layouts, flat, runs, batch_size)
+        else:
+            best, runs = outcome.plain(task.objective if has_aux else None, layouts, runs)
+    switches.blame(request, runs.x, runs.status)
+    return MultiResult(delivered(best), delivered(runs))
 
 
 @jax.jit
@@ -149,8 +154,6 @@ def _search(
 ) -> Result:
     """The flat runs after all the rounds."""
     layout, pose = task.objective.layout, Partial(Request.pose, request, task.objective.layout)
-    if is_traced((task, starts)):
-        task, starts = _solve.freeze(task, starts)
     runs = choose.run(task, pose, starts, schedule, tally)
     if not rounds:
         return runs

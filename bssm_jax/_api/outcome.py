@@ -1,4 +1,7 @@
-"""From the flat runs of a multi-start to its `MultiResult`, with derivatives."""
+"""From the flat runs of a multi-start to the best run and all the runs, as the user gets them.
+
+`layouts` holds what each start carried.
+"""
 
 from functools import partial
 
@@ -7,32 +10,30 @@ from jax import Array
 
 from bssm_jax._api.limits import size_of
 from bssm_jax._api.request import unflatten, with_aux
-from bssm_jax._base.pytree import Layout, is_traced, take
+from bssm_jax._base.pytree import Layout, take
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._engine.state import Task
 from bssm_jax._objective.objective import Objective
 from bssm_jax._schedules import batches
 from bssm_jax._schedules.footprint import operations
 from bssm_jax._schedules.rounds import scores
-from bssm_jax.results import MultiResult, Result
+from bssm_jax.results import Result
 
 _EVALUATIONS = 4  # the memory of an implicit derivative, in evaluations of φ and projections
 
 
-def of(task: Task, layouts: Layout, starts: Array, runs: Result, width: int | None) -> MultiResult:
-    """`layouts` has what each start carried."""
-    if not is_traced(task):
-        objective = None if task.objective.aux is None else task.objective
-        return _plain(objective, layouts, runs)
+def differentiable(
+    task: Task, layouts: Layout, starts: Array, runs: Result, width: int | None
+) -> tuple[Result, Result]:
     # Apart, so that the gradient of the best run costs one linear solve and not one for each run.
-    best = _best(task, layouts, starts, runs)
-    return MultiResult(best, _each(task, layouts, starts, runs, width))
+    return _best(task, layouts, starts, runs), _each(task, layouts, starts, runs, width)
 
 
 @jax.jit
-def _plain(objective: Objective | None, layouts: Layout, runs: Result) -> MultiResult:
+def plain(objective: Objective | None, layouts: Layout, runs: Result) -> tuple[Result, Result]:
+    """`objective` is needed only for its aux."""
     runs = _presented(objective, layouts, runs)
-    return MultiResult(take(runs, scores(runs).argmin()), runs)
+    return take(runs, scores(runs).argmin()), runs
 
 
 @jax.jit

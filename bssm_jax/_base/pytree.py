@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, Self, TypeVar, dataclass_transform
 
@@ -22,6 +23,13 @@ STATIC = {"static": True}
 """Metadata of a field that is part of a `Module`'s structure rather than a leaf."""
 
 
+def _getter(names: list[str]) -> Callable[[Any], tuple[Any, ...]]:
+    """Reads these attributes, quickly: a small solve spends much of its time on flattening."""
+    if len(names) > 1:
+        return operator.attrgetter(*names)
+    return (lambda node: (getattr(node, names[0]),)) if names else (lambda node: ())
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 class Module:
     """Subclasses are frozen dataclasses and pytrees.
@@ -39,9 +47,10 @@ class Module:
         keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
         names = static + leaves
 
-        def flatten(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
-            values = vars(self)
-            return [values[name] for name in leaves], tuple(values[name] for name in static)
+        get_leaves, get_static = _getter(leaves), _getter(static)
+
+        def flatten(self: Module) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+            return get_leaves(self), get_static(self)
 
         def flatten_with_keys(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
             children, structure = flatten(self)
@@ -49,7 +58,7 @@ class Module:
 
         def unflatten(structure: tuple[Any, ...], children: Any) -> Module:
             self = object.__new__(cls)
-            vars(self).update(zip(names, (*structure, *children), strict=True))
+            self.__dict__.update(zip(names, (*structure, *children), strict=False))
             return self
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

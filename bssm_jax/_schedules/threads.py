@@ -26,16 +26,21 @@ from bssm_jax._schedules.progress import Tally
 from bssm_jax.results import Result
 
 _SECONDS = 5e-4, 0.1  # of work in a chunk: enough to hide the call, and short enough for Ctrl-C
+_ALONE = 2e-3  # seconds of work that one core does sooner than several can share it
 _CHUNK_BYTES = 2**20
 
 
 @dataclasses.dataclass
 class _Program:
-    chunk: Callable[..., Result]  # (task, starts, first, count) -> `capacity` rows
-    row: Result  # the shapes of one result
+    """It takes and gives lists of leaves, which cost Python less than pytrees do."""
+
+    chunk: Callable[..., list[Array]]  # (task and starts, [first, count]) -> `capacity` rows
+    row: list[Any]  # the shapes of one result
+    treedef: Any
     capacity: int
     workers: int
     pace: float = math.inf  # seconds for a run, as last measured
+    seconds: float = math.inf  # for all the runs, when they were last solved
 
 
 def _cores() -> int:
@@ -50,38 +55,59 @@ def _pool() -> ThreadPoolExecutor:
 @functools.lru_cache(maxsize=64)
 def _compile(treedef: Any, avals: tuple[Any, ...], sharding: Any, x64: bool) -> _Program:
     (device,) = sharding.device_set
-    task, starts = treedef.unflatten(
+    specs = [
         jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type, sharding=sharding)
         for a in avals
-    )
+    ]
+    task, starts = treedef.unflatten(specs)
     one = jax.jit(_solve.run)
     traced = one.trace(task, jax.ShapeDtypeStruct(starts.shape[1:], starts.dtype))
-    footprint, row = Footprint.of(traced.jaxpr, "cpu"), traced.out_info
+    footprint, (row, result) = Footprint.of(traced.jaxpr, "cpu"), jax.tree.flatten(traced.out_info)
     workers = min(_cores(), starts.shape[0], footprint.copies(device))
-    row_bytes = sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(row))
-    capacity = max(1, min(-(-starts.shape[0] // workers), _CHUNK_BYTES // row_bytes))
+    row_bytes = sum(math.prod(a.shape) * a.dtype.itemsize for a in row)
+    capacity = max(1, min(starts.shape[0], _CHUNK_BYTES // row_bytes))
 
-    def chunk(task: Task, starts: Array, first: Array, count: Array) -> Result:
-        def store(i: Array, rows: Result) -> Result:
-            result = one(task, lax.dynamic_index_in_dim(starts, first + i, keepdims=False))
-            return jax.tree.map(
-                lambda a, b: lax.dynamic_update_index_in_dim(a, b, i, 0), rows, result
-            )
+    def chunk(leaves: list[Array], span: Array) -> list[Array]:
+        task, starts = treedef.unflatten(leaves)
 
-        rows = jax.tree.map(lambda a: jnp.zeros((capacity, *a.shape), a.dtype), row)
-        return lax.fori_loop(jnp.int32(0), count, store, rows)
+        def store(i: Array, rows: list[Array]) -> list[Array]:
+            done = one(task, lax.dynamic_index_in_dim(starts, span[0] + i, keepdims=False))
+            pairs = zip(rows, jax.tree.leaves(done), strict=True)
+            return [lax.dynamic_update_index_in_dim(a, b, i, 0) for a, b in pairs]
 
-    index = jax.ShapeDtypeStruct((), jnp.int32)
-    compiled = xla_cpu.compile(chunk, footprint, task, starts, index, index)
-    return _Program(compiled, row, capacity, workers)
+        rows = [jnp.zeros((capacity, *a.shape), a.dtype) for a in row]
+        return lax.fori_loop(jnp.int32(0), span[1], store, rows)
+
+    compiled = xla_cpu.compile(chunk, footprint, specs, jax.ShapeDtypeStruct((2,), jnp.int32))
+    return _Program(compiled, row, result, capacity, workers)
+
+
+def _solve_rows(program: _Program, leaves: list[Array], rows: range) -> list[Array]:
+    began = time.perf_counter()
+    chunk = program.chunk(leaves, np.array([rows.start, len(rows)], np.int32))
+    chunk[0].block_until_ready()
+    program.pace = (time.perf_counter() - began) / len(rows)
+    return chunk
 
 
 def run(task: Task, starts: Array, tally: Tally) -> Result:
-    """The results in the order of the starts, as NumPy arrays."""
-    x64, total = jax.enable_x64.value, len(starts)
+    """The results in the order of the starts."""
     leaves, treedef = jax.tree.flatten((task, starts))
-    program = _compile(treedef, tuple(map(jax.typeof, leaves)), starts.sharding, x64)
-    results = jax.tree.map(lambda a: np.empty((total, *a.shape), a.dtype), program.row)
+    avals = tuple(map(jax.typeof, leaves))
+    program = _compile(treedef, avals, starts.sharding, jax.enable_x64.value)
+    total, began = len(starts), time.perf_counter()
+    if program.seconds < _ALONE and total == program.capacity and not tally.shown:
+        results = program.treedef.unflatten(_solve_rows(program, leaves, range(total)))
+    else:
+        results = _share(program, leaves, total, tally)
+    program.seconds = time.perf_counter() - began
+    return results
+
+
+def _share(program: _Program, leaves: list[Array], total: int, tally: Tally) -> Result:
+    x64 = jax.enable_x64.value
+    columns = [np.empty((total, *a.shape), a.dtype) for a in program.row]
+    results = program.treedef.unflatten(columns)
     lock, taken = threading.Lock(), 0
 
     def take(pace: float) -> range:
@@ -99,12 +125,10 @@ def run(task: Task, starts: Array, tally: Tally) -> Result:
         try:
             with jax.enable_x64(x64):  # a thread does not inherit the caller's context
                 while rows := take(pace):
-                    began = time.perf_counter()
-                    chunk = program.chunk(task, starts, np.int32(rows.start), np.int32(len(rows)))
                     here = slice(rows.start, rows.stop)
-                    for out, part in zip(*map(jax.tree.leaves, (results, chunk)), strict=True):
+                    for out, part in zip(columns, _solve_rows(program, leaves, rows), strict=True):
                         out[here] = np.asarray(part)[: len(rows)]
-                    pace = program.pace = (time.perf_counter() - began) / len(rows)
+                    pace = program.pace
                     with lock:
                         tally.add(results.fun[here], results.status[here] == 0)
         finally:  # on an error or Ctrl-C, leave the other threads nothing to take
