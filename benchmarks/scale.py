@@ -15,7 +15,9 @@ def lane_use(count, lanes):
     """The share of lane-steps that do work, with refills and without, and each run's length."""
     rng = np.random.default_rng(0)
     starts = jnp.asarray(1 + rng.normal(size=(count, 2)) * 10 ** rng.uniform(-5, 6, (count, 1)))
-    request = Request.checked(lambda x: jnp.sum(x**4), lambda x: 4 * jnp.sum(x), ())
+    # With a tolerance and no probes, each evaluation is a trip of the hot loop.
+    options = {"method": bssm.BSSM(probe=False), "atol": 1e-4}
+    request = Request.checked(lambda x: jnp.sum(x**4), lambda x: 4 * jnp.sum(x), (), **options)
     run = jax.jit(
         lambda starts: lanes_schedule.run(request.task(Layout.of(starts[0])), starts, lanes)
     )

@@ -41,9 +41,8 @@ def run(task: Task, starts: Array, lanes: int) -> tuple[Result, Array]:
             rows = _rows(queue, index * lanes + jnp.arange(lanes, dtype=jnp.int32))
             return _store(runs, rows, jax.vmap(partial(review, task))(_load(runs, rows)))
 
-        return lax.fori_loop(jnp.int32(0), -(-waiting // lanes), examine_next, runs), carry[
-            1
-        ] + trips
+        runs = lax.fori_loop(jnp.int32(0), -(-waiting // lanes), examine_next, runs)
+        return runs, carry[1] + trips
 
     def in_batches(f: Callable[[Any], Any], rows: Any) -> Any:
         indices = jnp.arange(count + -count % lanes, dtype=jnp.int32).reshape(-1, lanes)
