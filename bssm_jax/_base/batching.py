@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -27,8 +28,16 @@ def _in_any_lane_vmap(size: int, batched: list[bool], flag: Array) -> tuple[Arra
 def compact_while(going: Callable[[T], Array], update: Callable[[T], T], state: T) -> T:
     """`lax.while_loop`, with the scalars and small arrays of each dtype carried as one array.
 
-    XLA would spend a kernel on updating each of them, and often another on copying it.
+    An accelerator would launch a kernel to update each of them, and often another to copy it.
+    A CPU is faster with them apart.
     """
+    update = jax.jit(update)  # which is then traced once for both
+    return lax.platform_dependent(
+        state, cpu=partial(lax.while_loop, going, update), default=partial(_packed, going, update)
+    )
+
+
+def _packed(going: Callable[[T], Array], update: Callable[[T], T], state: T) -> T:
     leaves, treedef = jax.tree.flatten(state)
     dtypes = [jnp.result_type(leaf) for leaf in leaves]
     shapes = [jnp.shape(leaf) for leaf in leaves]
@@ -57,10 +66,13 @@ def compact_while(going: Callable[[T], Array], update: Callable[[T], T], state: 
 
 
 def written_at_once(tree: T) -> T:
-    """The tree, with its long vectors computed by a kernel of their own.
+    """The tree, with its long vectors computed by a kernel of their own on an accelerator.
 
     That kernel can write in place. One that XLA has fused with later sums needs copies.
     """
     leaves, treedef = jax.tree.flatten(tree)
-    long = iter(lax.optimization_barrier([a for a in leaves if jnp.size(a) > _FEW]))
+    vectors = [a for a in leaves if jnp.size(a) > _FEW]
+    if not vectors:
+        return tree
+    long = iter(lax.platform_dependent(vectors, cpu=list, default=lax.optimization_barrier))
     return jax.tree.unflatten(treedef, [next(long) if jnp.size(a) > _FEW else a for a in leaves])

@@ -162,7 +162,7 @@ def _look(task: Task, run: Run, rays: list[_Ray], sizes: Array, go: Array, escap
 
     def evaluate(look: _Look) -> _Look:
         ray = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, look.ray, 0, False), stacked)
-        y = region.settle(point.x + look.t * ray.d, sizes)
+        y = region.settle(point.x, look.t * ray.d, sizes)
         trial = task.evaluate(run, y)
         s, u, change = y - point.x, trial.gradient - point.gradient, trial.fun - point.fun
         probes, slope, bend = look.ray < _PROBES, dot(point.gradient, s), dot(u, s)

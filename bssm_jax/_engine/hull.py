@@ -54,7 +54,7 @@ def certify(task: Task, run: Run) -> Run:
     apex = jnp.zeros(n + 1, x.dtype).at[n].set(1)
 
     def sample(hull: _Hull) -> _Hull:
-        trial = task.evaluate(run, region.settle(x + hull.t * hull.d, ones))
+        trial = task.evaluate(run, region.settle(x, hull.t * hull.d, ones))
         gradient, blind = _gradient(task, run, trial, distance), hull.nfev < _BLIND
         fair, slope = _FAIR * hull.t * hull.norm, dot(gradient, trial.x - x)
         falls = trial.fun < jnp.minimum(hull.best.fun, run.lowest) - noise - fair

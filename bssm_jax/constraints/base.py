@@ -95,9 +95,9 @@ class Region(Module):
         along = self.tangent(face, v)
         return along + INWARD * (v - along)
 
-    def settle(self, z: Array, sizes: Array) -> Array:
-        """A feasible point near z, for variables of these sizes."""
-        return self.project(z, self.no_face(z), sizes**-2 if self.rescalable else None)[0]
+    def settle(self, x: Array, v: Array, sizes: Array) -> Array:
+        """A feasible point that a step v from x leads to, for variables of these sizes."""
+        return self.project(x + v, self.no_face(x), sizes**-2 if self.rescalable else None)[0]
 
     def give(self, face: Face, sizes: Array) -> Linear:
         """From a gradient to the step within the face that it asks of variables of these sizes."""

@@ -162,8 +162,13 @@ class Halfspaces(Region):
         t = reach(self.slacks(x), jnp.where(self._sides(face) == 0, rates, 0))
         return self._exact(x + jnp.minimum(t, 1) * v, face)
 
+    def settle(self, x: Array, v: Array, sizes: Array) -> Array:
+        rates = self.rates(v)
+        rates = jnp.where(rates > active_set.rounding(x) + active_set.rounding(v), rates, 0)
+        return self.repair(x + jnp.minimum(reach(self.slacks(x), rates), 1) * v)
+
     def inward(self, face: WorkingSet, v: Array) -> Array:
-        # Stepping inside every held row leaves the projection nothing to do, as a rule.
+        # Stepping inside every held row keeps the rows from stopping the step, as a rule.
         inward = -dot(jnp.where(face.releasable(self.rows), jnp.abs(v), 0), face.basis)
         inward *= INWARD * jnp.minimum(1, jnp.max(jnp.abs(v)) / jnp.max(jnp.abs(inward)))
         return face.tangent(v) + jnp.nan_to_num(inward)
