@@ -16,10 +16,10 @@ from bssm_jax._engine.rest import Step
 from bssm_jax._engine.state import DESCENDING, DONE, LOOSE, STOPPED, Run, Task
 from bssm_jax.results import Status
 
-_PROGRESS = 0.25  # of the last distance; each update then gains more than half a digit
+_PROGRESS = 0.5  # of the last distance; asking for more makes the penalty needlessly stiff
 _INEXACT = 1e-3  # of what an update gains in the dual; a descent that gains less has done enough
 _FADING = 0.03  # of a step's gain, remembered at the next, so that one timid step ends nothing
-_FIRST = 10  # the first stiffness lets φ pull x a tenth of its length off the constraints
+_FIRST = 3  # the first stiffness lets φ pull x a third of its length off the constraints
 _STIFFER = 10  # times, after an update that fell short; twice over if it changed nothing
 _UNCHANGED = 0.95  # of the last distance
 _SAMPLES = 8  # products that measure the rows; six for their norms, and two for their rounding
@@ -27,8 +27,10 @@ _CHANCE = 0.9  # in the logarithm of a norm; rows that differ by less than that 
 _FLAT = 0.1  # of its gap over ‖x‖: the least norm of a row, for one with no gradient here
 _STALE = 10  # times its norm; a row that has grown by less is within the reach of L-BFGS
 _STATIONARY = 1e-2  # of the distance; a step down the violation that is shorter is no way out
+_FAR = 8  # times its last distance, or its length, by which x has to stray to have run off
 _ASTRAY = 0.01  # of ‖x‖; a run that is nearer than this to its constraints is following them
 _MOST_HOPELESS = 5  # φ then weighs 1e-5 of what it did, and holds x nowhere
+_AIM = 0.25  # of a given tolerance, so that the rows meet it when they are measured again
 _SHARES = {4: (1e-7, 5e-6), 8: (1e-13, 1e-9)}  # of a row's terms: near rounding, and well above it
 _MOST_FAILURES = 20  # the stiffness is then near the top of float32's range
 
@@ -54,7 +56,7 @@ def update(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
         step.move.s
     )
     stale = searched & jnp.any(steep & (multipliers != 0) & (jnp.abs(shift) > duals.finest))
-    renews = due & (distance <= _PROGRESS * duals.distance) & ~stale
+    renews = due & ~stale & (distance <= _PROGRESS * duals.distance)
     loose = (due & ~stopped) | stale | (run.running & (duals.stiffness == 0))
 
     none = jnp.zeros_like(duals.failures)
@@ -81,13 +83,14 @@ def tighten(task: Task, run: Run, waiting: Array) -> Run:
     downhill = -jax.vjp(conditions.values, x)[1](excess / norms)[0]
     way_out = length(task.region.slide(x, downhill, run.face))
     progress = duals.reach(shift) / duals.distance
-    unchanged, fails = progress > _UNCHANGED, (progress > _PROGRESS) & ~met & ~stale
+    unchanged = (progress > _UNCHANGED) & (length(x - duals.anchor) < duals.reach(shift))
+    fails = (progress > _PROGRESS) & ~met & ~stale
     hopeless = fails & unchanged & (way_out < _STATIONARY * magnitude(excess))
 
     # Too soft a penalty lets a concave φ run off. Then go back to the last update.
     unbounded = run.scale.unbounded(run.point)
     home = jnp.maximum(duals.distance, _extent(duals.anchor))
-    escaped = magnitude(excess) > jnp.maximum(home / _PROGRESS, _ASTRAY * extent)
+    escaped = magnitude(excess) > jnp.maximum(_FAR * home, _ASTRAY * extent)
     fails |= escaped
     factor = jnp.where(escaped | (unchanged & ~hopeless), _STIFFER**2, _STIFFER).astype(x.dtype)
     force = magnitude(task.region.tilted(run.face, x, run.point.gradient))
@@ -159,4 +162,4 @@ def _measure(task: Task, run: Run, extent: Array, go: Array) -> tuple[Array, Arr
     terms += jnp.abs(parts.values)
     aim, accept = _SHARES[x.dtype.itemsize]
     given = norms * scale.tolerance(task.rtol, task.atol) if task.trusts_steps else 0
-    return norms, jnp.maximum(aim * terms, _PROGRESS * given), jnp.maximum(accept * terms, given)
+    return norms, jnp.maximum(aim * terms, _AIM * given), jnp.maximum(accept * terms, given)

@@ -13,10 +13,13 @@ from bssm_jax._base.pytree import PyTree, take
 from bssm_jax._schedules.rounds import scores
 from bssm_jax.constraints.box import Box
 from bssm_jax.constraints.nonlinear import Nonlinear
+from bssm_jax.methods.bssm import BSSM
+from bssm_jax.methods.scaling import LBFGS
 from bssm_jax.problems.base import Problem
 from bssm_jax.results import MultiResult, Result
 
 _STARTS = 256  # of `minimize()`; they reach the best known packings of up to 30 circles
+_MEMORY = 12  # many contacts make many stiff directions; this takes a quarter fewer steps than 6
 
 
 class Packing(NamedTuple):
@@ -74,6 +77,13 @@ class _Packing(Problem):
         # The best run is the one whose radius is largest once it is valid.
         runs = super().multistart(key, n_starts, **options).runs
         return MultiResult(take(runs, scores(runs).argmin()), runs)
+
+    def _options(self) -> dict[str, Any]:
+        return super()._options() | {"method": BSSM(scaling=LBFGS(_MEMORY))}
+
+    def _tolerance(self) -> Any:
+        # A circle that is free to rattle has no curvature, which would mislead the check of it.
+        return 1e-8 if jax.enable_x64.value else 2e-7
 
     def _effort(self) -> tuple[int, int]:
         return _STARTS, 0
