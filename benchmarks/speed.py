@@ -75,17 +75,15 @@ def compare(chart=None):
         draw(table, list(workloads()), chart)
 
 
-def in_jit(names=None):
+def in_jit():
     """The one row of `compare` that a differentiable pipeline cares about, in far less time."""
     atol, ratios = 1e-7 if jax.config.jax_enable_x64 else 1e-4, []
     header("Inside jit", "workload", "ours ms", "optax map ms", "optax vmap ms", "ratio")
     for name, w in workloads().items():
-        if names is None or name in names:
-            made = dict(contestants(w, atol))
-            whos = "ours, in jit", "optax, map", "optax, vmap"
-            ours, *peers = (1e3 * timed(made[who], 15, 0.5).warm for who in whos)
-            ratios.append(min(peers) / ours)
-            row(name, ours, *peers, ratios[-1])
+        made, whos = dict(contestants(w, atol)), ("ours, in jit", "optax, map", "optax, vmap")
+        ours, *peers = (1e3 * timed(made[who], 15, 0.5).warm for who in whos)
+        ratios.append(min(peers) / ours)
+        row(name, *(f"{ms:.1f}" for ms in (ours, *peers)), ratios[-1])
     row("geometric mean", "", "", "", geometric_mean(ratios))
 
 

@@ -123,7 +123,7 @@ class Result(Module):
         status = np.asarray(self.status)
         if status.ndim == 0:
             with np.printoptions(threshold=12, edgeitems=3, precision=6):
-                x = str(jax.tree.map(np.asarray, self.x))
+                x = str(jax.tree.map(_printable, self.x))
             rows = {
                 "status": Status(int(status)).name,
                 "message": textwrap.fill(self.message, 80),
@@ -142,6 +142,12 @@ class Result(Module):
             }
         indent = "\n" + " " * 13
         return "\n".join(f"{k:>11}: " + v.replace("\n", indent) for k, v in rows.items())
+
+
+def _printable(leaf: Any) -> Any:
+    """A model may also hold functions and random keys."""
+    is_numbers = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, np.number)
+    return np.asarray(leaf) if is_numbers else leaf
 
 
 def _spread(values: Array) -> str:

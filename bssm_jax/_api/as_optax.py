@@ -94,7 +94,7 @@ def as_optax(
         inputs.function("value_fn", value_fn)
         asked = request(value_fn, _named_by(value_fn, extra))
         with switches.aside(params):
-            return _update(asked, state, inputs.point("params", params), value, grad)
+            return _update(asked, state, inputs.model("params", params), value, grad)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 

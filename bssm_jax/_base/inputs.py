@@ -123,6 +123,12 @@ def point(name: str, tree: PyTree) -> PyTree:
     return tree
 
 
+def model(name: str, tree: PyTree) -> PyTree:
+    """`point` for a tree that has something to carry. Any other is left just as it is."""
+    checked = point(name, tree)
+    return checked if any(map(is_carried, jax.tree.leaves(checked, is_leaf=is_carried))) else tree
+
+
 def starts(tree: PyTree) -> PyTree:
     """A batch of starts whose leaves share a leading axis."""
     tree = point("starts", tree)

@@ -21,12 +21,15 @@ class Snapshot:
 
     def __init__(self, value: Any) -> None:
         self.value, self._parts = value, []  # type: Any, list[Any]
-        digest = None
+        digest: Any = None
         if not isinstance(value, _ATOMS):
             reader = _Reader()
-            reader.dump(value)
-            # To hold these parts keeps their ids from being used again.
-            digest, self._parts = reader.digest.digest(), reader.opaque
+            try:
+                reader.dump(value)
+                digest = reader.digest.digest()
+            except Exception:  # too deep to read, say. Then it is taken to have changed.
+                digest = object()
+            self._parts = reader.opaque  # to hold them keeps their ids from being used again
         try:
             hash(value)
             owner = value

@@ -108,7 +108,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tup
     v = lax.custom_linear_solve(
         matvec, b, lambda A, b: least_norm(A, jnp.where(converged, b, 0), cutoff), symmetric=True
     )
-    trigger = sum(jnp.sum(change).astype(x.dtype) for change in changes)
+    trigger = sum(jnp.sum(change).real.astype(x.dtype) for change in changes)
     dx = jnp.where(converged, units * D(v) + p, 0) + _nan_unless(
         converged, trigger * jnp.ones_like(x)
     )

@@ -35,7 +35,8 @@ class Schedule(NamedTuple):
 def run(task: Task, pose: Pose, starts: Array, schedule: Schedule, tally: Tally) -> Result:
     """Solve from each row of `starts`."""
     job = task if schedule.mesh is None else pose
-    if is_traced((job, starts)) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    traced = is_traced((task, starts)) or (job is pose and is_traced(pose))
+    if traced or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         runs = _run(job, starts, schedule, None)
         if tally.shown:
             jax.debug.callback(tally.add, lax.stop_gradient(runs.fun), runs.success)

@@ -68,7 +68,7 @@ class Problem(Module):
     def sample(self, key: PRNGKey, n: int) -> PyTree:
         """n starts, along a leading axis."""
         with switches.aside():
-            return _sample(Packed.of(self), inputs.key(key), inputs.count("n", n))
+            return unwrapped(_sample(Packed.of(self), inputs.key(key), inputs.count("n", n)))
 
     def minimize(self, x0: PyTree = None, **options: Any) -> Result:
         """One run from x0. The options are those of `bssm.minimize`.
@@ -133,7 +133,7 @@ class Problem(Module):
                 "or your own starts to `bssm.multistart`."
             )
         sampler = self.sampler
-        return jax.vmap(lambda key: sampler(key, *self.args))(keys)
+        return jax.vmap(lambda key: inputs.model("sampler", sampler(key, *self.args)))(keys)
 
     def _polish(self, result: Result) -> Result:
         return result

@@ -66,6 +66,9 @@ def test_equinox_models_in_every_entry_point():
     with pytest.raises(ValueError, match="`starts`"):
         bssm.multistart(misfit, None, eqx.filter_vmap(equinox_model)(keys, jnp.arange(3)))
 
+    problem = bssm.Problem(misfit, None, sampler=equinox_model)
+    assert_allclose(problem.value(problem.minimize(**QUICK).x), many.best.fun, rtol=1e-5)
+
     boxed = eqx.filter_jit(bssm.minimize)(misfit, None, model, constraints=bssm.Box(1), **QUICK)
     assert (boxed.x.layer.weight >= 1).all()
     solver = bssm.Solver(misfit, None, **QUICK)
@@ -94,7 +97,9 @@ def test_a_flax_model(dtype):
 
     model = Model(nnx.Rngs(0))
     before = np.array(model.layer.kernel[...])
-    fitted = bssm.minimize(misfit, None, model).x
+    result = bssm.minimize(misfit, None, model)
+    fitted = result.x
+    assert "CONVERGED" in repr(result)
     assert_allclose([*fitted.layer.kernel[...][:, 0], *fitted.layer.bias[...]], FIT, atol=1e-4)
     assert fitted.calls[...] == 7 and fitted.calls[...].dtype.kind == "i"
     assert fitted.dropout.rngs.key[...] == model.dropout.rngs.key[...]
