@@ -1,12 +1,17 @@
 import importlib.metadata
 import os
+from pathlib import Path
 
-# Most of the suite's time goes to compiling. CI also runs it as users do, with BSSM_OPTIMISE=1.
+# Most of the suite's time goes to compiling, so it compiles without optimising, unless
+# BSSM_OPTIMISE is set, and keeps the programs for the next run.
 if not os.environ.get("BSSM_OPTIMISE"):
     flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+    flags.append("--xla_cpu_parallel_codegen_split_count=1")
     if importlib.metadata.version("jaxlib").startswith("0.10."):
         flags.append("--xla_cpu_use_fusion_emitters=false")
     os.environ["XLA_FLAGS"] = " ".join(flags)
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
 import instances
 import jax
@@ -31,7 +36,7 @@ def release_compiled_code():
     jax.clear_caches()
 
 
-@pytest.fixture(params=["float32", "float64"])
+@pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
 def dtype(request):
     """Runs the test in each precision, as JAX's default."""
     with jax.enable_x64(request.param == "float64"):

@@ -22,7 +22,7 @@ from bssm_jax.problems._linear_model import Coefficients, Model
 from bssm_jax.problems._sparse import Sparse
 
 _STAGE = 0.6  # of the last alpha; with longer strides, the wrong features get in
-_LOOSE = 3e-3  # the rtol of a stage that only leads to the next
+_LOOSE = 3e-3, 5e-4, 1e-4  # rtols: on the way down, on a detour, and where values are compared
 _WIDTHS = 1, 3, 1.7, 1, 2, 1  # two detours, which lower φ by about 5% there
 _CROWDED = 0.25  # of the rows; a smaller support gains nothing by them
 _FULL = 0.75  # of a working set; a larger support leaves too little room for new features
@@ -92,7 +92,8 @@ def _stage(model: Model, distinct: Array, size: int, path: _Path) -> _Path:
     alpha = jnp.maximum(_STAGE * path.alpha, model.alpha)
     width = jnp.array(_WIDTHS, alpha.dtype).at[path.leg].get(mode="clip")
     true = (alpha == model.alpha) & (width == 1)
-    rtol = jnp.where(path.complete, tolerance(model), jnp.where(true, _LOOSE / 10, _LOOSE))
+    rtol = jnp.where(alpha > model.alpha, _LOOSE[0], jnp.where(true, _LOOSE[2], _LOOSE[1]))
+    rtol = jnp.where(path.complete, tolerance(model), rtol)
     fit, complete = _solve(model, distinct, size, path.fit, alpha, width, rtol)
 
     better = true & (path.complete | (fit.value <= path.best.value))

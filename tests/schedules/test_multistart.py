@@ -206,7 +206,7 @@ def test_lowering_for_accelerators(platform):
 
 def run_on_devices(*ranks_and_address):
     script = Path(__file__).with_name("on_devices.py")
-    path = os.pathsep.join([str(script.parents[1]), os.environ.get("PYTHONPATH", "")])
+    path = os.pathsep.join([*map(str, script.parents[1:3]), os.environ.get("PYTHONPATH", "")])
     command = [sys.executable, script, *map(str, ranks_and_address)]
     # A proxy must not stand between two processes of this machine.
     env = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
