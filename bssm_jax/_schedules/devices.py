@@ -90,7 +90,8 @@ def copied(tree: T, sharding: Sharding) -> T:
         if sharding.is_fully_addressable:
             return jax.device_put(a, sharding)
         # `device_put` would compare the hosts' values, which fails for a NaN or a key.
-        local = [jax.device_put(a, device) for device in sharding.addressable_devices]
+        in_order = sharding.addressable_devices_indices_map(a.shape)
+        local = [jax.device_put(a, device) for device in in_order]
         return jax.make_array_from_single_device_arrays(a.shape, sharding, local)
 
     return jax.tree.map(copy, tree)
