@@ -210,6 +210,8 @@ def run_on_devices(*ranks_and_address):
     command = [sys.executable, script, *map(str, ranks_and_address)]
     # A proxy must not stand between two processes of this machine.
     env = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    # Two CPU hosts that load their programs from a shared cache can wait for each other forever.
+    env.pop("JAX_COMPILATION_CACHE_DIR", None)
     return subprocess.Popen(
         command, env=env | {"PYTHONPATH": path}, stdout=subprocess.PIPE, text=True
     )
