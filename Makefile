@@ -4,14 +4,19 @@ PYTHON ?= python3
 VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+CUDA := .venv-cuda
 
-.PHONY: demo test lint wheel bench notebooks
+.PHONY: demo test test-all lint wheel docs bench bench-gpu time-gpu notebooks
 
 demo: $(VENV)/.with-core
 	$(BIN)/python -m bssm_jax
 
 test: $(VENV)/.with-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.with-test
+	$(PYTEST)
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
@@ -21,9 +26,20 @@ lint: $(VENV)/.with-lint
 wheel:
 	$(PYTHON) .ci/installed.py
 
+docs: $(VENV)/.with-docs
+	$(BIN)/mkdocs build
+
 bench: $(VENV)/.with-peers
-	set -e; for name in speed quadratic derivatives paper specialists scale; do \
-		$(BIN)/python benchmarks/$$name.py; done
+	set -e; for name in trust speed regression nonsmooth constrained quadratic derivatives \
+		specialists scale paper; do $(BIN)/python benchmarks/$$name.py; done
+
+# Counts from the compiler for an A100, which need no GPU.
+bench-gpu: $(CUDA)/.ready
+	JAX_PLATFORMS=cpu $(CUDA)/bin/python benchmarks/gpu.py
+
+# Times on your own GPU.
+time-gpu: $(CUDA)/.ready
+	JAX_PLATFORMS=cuda $(CUDA)/bin/python benchmarks/speed.py compare --dtype float32
 
 notebooks: $(VENV)/.with-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --execute --inplace \
@@ -34,4 +50,9 @@ $(BIN)/python:
 
 $(VENV)/.with-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter core,$*),,[$*])" $(PINS)
+	touch $@
+
+$(CUDA)/.ready: pyproject.toml
+	$(PYTHON) -m venv $(CUDA)
+	$(CUDA)/bin/python -m pip install --quiet --editable ".[cuda]" optimistix $(PINS)
 	touch $@

@@ -1,7 +1,6 @@
 """Readers for the public instances, which are not part of this repository.
 
-They are looked for in $BSSM_DATA, or else in ../shared/data. See docs/performance.md for the
-sources.
+They are looked for in the folder $BSSM_DATA. docs/performance.md says where each set comes from.
 """
 
 import csv
@@ -15,7 +14,7 @@ import numpy as np
 
 import bssm_jax as bssm
 
-DATA = Path(os.environ.get("BSSM_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+DATA = Path(os.environ.get("BSSM_DATA", Path(__file__).resolve().parents[1] / "data"))
 
 
 class QP(NamedTuple):

@@ -3,11 +3,15 @@
 import ast
 import enum
 import inspect
+import itertools
+import re
 from pathlib import Path
 
 import bssm_jax as bssm
 
 ROOT = Path(__file__).resolve().parents[1]
+# Their methods are for the solver to call.
+PARTS = "BDCA BSSM DCA PLM Box ConvexSet GroupL2 L1 Nonlinear Polyhedron Prox Simplex".split()  # noqa: SIM905
 LAYERS = [
     "_base",
     "results",
@@ -38,12 +42,7 @@ def describe(prefix, name, value):
         yield from (f"{name}.{member.name} = {member.value}" for member in value)
     else:
         yield prefix + name + ("" if value is bssm.State else signature(value))
-        if (
-            inspect.isclass(value)
-            and not prefix
-            and name
-            not in {"BDCA", "BSSM", "DCA", "PLM", "Box", "ConvexSet", "Polyhedron", "Simplex"}
-        ):
+        if inspect.isclass(value) and not prefix and name not in PARTS:
             for member, attribute in vars(value).items():
                 if member[0] != "_" and isinstance(attribute, property):
                     yield f"{name}.{member}"
@@ -53,7 +52,10 @@ def describe(prefix, name, value):
 
 def public():
     lines = [line for name in bssm.__all__ for line in describe("", name, getattr(bssm, name))]
-    return [*lines, "BSSM.paper" + signature(bssm.BSSM.paper)]
+    makers = [
+        f"BSSM.{name}{signature(getattr(bssm.BSSM, name))}" for name in ("paper", "nonsmooth")
+    ]
+    return lines + makers
 
 
 def test_names_and_signatures():
@@ -61,10 +63,30 @@ def test_names_and_signatures():
     assert public() == (ROOT / "tests/public.txt").read_text().splitlines()
 
 
+def parameters(line):
+    """The name, the parameters that may be positional, and all of them with their defaults."""
+    name, _, rest = line.partition("(")
+    items = re.split(r", (?![^(]*\))", rest[:-1])
+    positional = [item.split("=")[0] for item in itertools.takewhile(lambda i: i != "*", items)]
+    return name, positional, dict(item.partition("=")[::2] for item in items)
+
+
+def test_every_call_of_the_first_release_still_binds():
+    today = {name: rest for name, *rest in map(parameters, public())}
+    for line in (ROOT / "tests/public-0.1.0.txt").read_text().splitlines():
+        name, positional, defaults = parameters(line)
+        assert today[name][0] == positional
+        for parameter, default in today[name][1].items():
+            if parameter in defaults:
+                assert default == defaults.pop(parameter) or not line.count(f"{parameter}=")
+            else:
+                assert default or parameter == "*"
+        assert not defaults
+
+
 def test_the_api_page_has_every_name():
-    page = (ROOT / "docs/api.md").read_text("utf-8")
-    names = {line.split("(")[0].split(" ")[0].split(".")[-1] for line in public()}
-    assert [name for name in names if name not in page] == []
+    entries = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert sorted(entries) == sorted(bssm.__all__)
 
 
 def test_imports_go_one_way_and_stay_out_of_private_jax():

@@ -1,0 +1,52 @@
+site_name: bssm_jax
+site_description: DC programming in JAX
+strict: true
+use_directory_urls: false
+exclude_docs: "*.py"
+hooks: [docs/hooks.py]
+validation:
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            docstring_section_style: list
+            extensions: ["docs/hooks.py:Manual"]
+            filters: ["!^_"]
+            force_inspection: true
+            heading_level: 3
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Home: index.md
+  - splitting.md
+  - methods.md
+  - constraints.md
+  - derivatives.md
+  - multistart.md
+  - jax.md
+  - problems.md
+  - troubleshooting.md
+  - migrating.md
+  - api.md
+  - paper.md
+  - performance.md
+  - architecture.md
