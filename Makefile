@@ -44,6 +44,7 @@ time-gpu: $(CUDA)/.ready
 notebooks: $(VENV)/.with-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --execute --inplace \
 		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+	$(BIN)/python docs/recovery.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

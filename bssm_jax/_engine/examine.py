@@ -20,6 +20,7 @@ from bssm_jax.constraints.base import Linear
 from bssm_jax.results import Status
 
 _NEAR = 0.25  # of the distance of the probes, the change of x that may account for the gradient
+_DOUBT = 1 / 16  # of the curvature that only probes show; a few kinks of g can mimic the rest
 _CUTS = 0.125, 0.5  # the least and the most of a step that its next trial keeps
 _MOST_TRIALS = 12  # on one ray; the cuts then span ten orders of magnitude
 _HIDDEN = 16  # times a probe's mismatch, as two samples of rounding can be small by chance
@@ -82,9 +83,17 @@ def examine(task: Task, run: Run) -> Run:
     probes = [_Ray(region.inward(run.face, s * offset), zero, noise, zero) for s in (1, -1)]
     look = _look(task, run, [*probes, *rays], sizes, looks, hopeful & task.method.escapes())
 
-    stiffness = jnp.maximum(model.largest, look.smooth) if task.checks_curvature else look.curvature
+    stiffness, hidden = look.curvature, look.mismatch
+    if task.checks_curvature:
+        # What the probes saw beyond the Hessian may be a kink of g, and no curvature or rounding.
+        stiffness = jnp.maximum(model.largest, _DOUBT * look.smooth)
+        hidden -= jnp.maximum(look.curvature - model.largest / _NEAR, 0) * distance**2
     remaining = _remaining(task, run, give, sizes, stiffness, jnp.maximum(scale.size, distance))
     critical = remaining <= _NEAR * distance
+    if backtrack and task.checks_curvature:
+        # A run whose φ never fell knew too little of its rounding to take the last short steps.
+        unfinished = length(model.newton / sizes) > _NEAR**2 * distance
+        critical &= ~(hopeful & scale.stuck(point) & unfinished)
     if backtrack:
         # The gradient itself may be noise. Then two descents in a row have gained nothing, and
         # what there is to gain is less than the rounding of φ.
@@ -92,7 +101,7 @@ def examine(task: Task, run: Run) -> Run:
         critical |= ~hopeful & (stiffness > 0) & (gain <= scale.noise(region, point))
         # A start at a minimiser near 0 is only rounding error, and tells nothing of the scale.
         first_norm = jnp.where(scale.stuck(point), 0, scale.first_norm)
-        doubts = scale._replace(first_norm=first_norm, hidden_noise=_HIDDEN * look.mismatch)
+        doubts = scale._replace(first_norm=first_norm, hidden_noise=_HIDDEN * hidden)
         scale = select(looks & ~critical & ~look.lower & ~paused, doubts, scale)
     moves = look.lower & (backtrack or task.method.escapes())
     succeeds = critical & ~look.lower
