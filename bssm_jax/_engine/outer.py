@@ -52,10 +52,8 @@ def update(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
     enough = gain <= _INEXACT * worth / doubt
     due = searched & (stopped | enough) & jnp.any(jnp.abs(shift) > duals.finest)
     # A row that is far steeper than it was measured is far too stiff.
-    steep = jnp.abs(parts.values - step.old.parts.values) > 2 * _STALE * duals.norms * length(
-        step.move.s
-    )
-    stale = searched & jnp.any(steep & (multipliers != 0) & (jnp.abs(shift) > duals.finest))
+    change = jnp.abs(parts.values - step.old.parts.values) - duals.finest * _STALE
+    stale = searched & jnp.any(change > 2 * _STALE * duals.norms * length(step.move.s))
     renews = due & ~stale & (distance <= _PROGRESS * duals.distance)
     loose = (due & ~stopped) | stale | (run.running & (duals.stiffness == 0))
 
@@ -75,7 +73,7 @@ def tighten(task: Task, run: Run, waiting: Array) -> Run:
     first, extent = duals.stiffness == 0, _extent(x)
     shift, multipliers = duals.shift(conditions, parts.values)
     norms, finest, allowed = _measure(task, run, extent, go)
-    stale = ~first & jnp.any((norms > _STALE * duals.norms) & (multipliers != 0))
+    stale = ~first & jnp.any(norms > _STALE * duals.norms)
     met = jnp.all(jnp.abs(shift) <= allowed) & ~stale
 
     # The distance to the feasible set, and the step that descends its square.
@@ -97,8 +95,9 @@ def tighten(task: Task, run: Run, waiting: Array) -> Run:
     opening = _FIRST * jnp.where(force > 0, force, 1) / jnp.maximum(extent, magnitude(excess))
     stiffness = jnp.where(first, opening, jnp.where(fails, factor, 1) * duals.stiffness)
     distance = magnitude(shift / norms)
+    pulling = duals.multipliers * jnp.minimum(duals.norms / norms, 1)  # no harder than before
     renewed = duals._replace(
-        multipliers=jnp.where(stale, duals.multipliers, multipliers),
+        multipliers=jnp.where(stale, pulling, multipliers),
         norms=norms,
         finest=finest,
         anchor=x,
