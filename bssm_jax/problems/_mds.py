@@ -202,7 +202,7 @@ def _in_blocks(blocks: Blocks, x: Array, delta: Array, w: Array) -> tuple[Array,
         distance = sqrt(reduce(jnp.add, (offset**2 for offset in offsets)))
         gaps = distance - delta
         weighted = w * gaps  # first, so that a weight of 0 stops an overflow
-        pull = ratio(weighted, distance)
+        pull = ratio(weighted, distance, w)  # the limit for copies, which gives their curvature
         gradient = jnp.stack([blocks.row_sums(pull * offset) for offset in offsets], axis=1)
         return blocks.row_sums(weighted * gaps) / 2, 2 * gradient
 

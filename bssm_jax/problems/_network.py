@@ -82,6 +82,10 @@ class Network(Partition):
     def _shape(self) -> tuple[int, ...]:
         return self.k + 1, self.args[0].shape[1]
 
+    def _tolerance(self) -> Array:
+        radius = lax.stop_gradient(self.args[1])  # which one far node does not change, unlike ‖x‖
+        return eps(radius) ** 0.5 * radius
+
     def _options(self) -> dict[str, Any]:
         return super()._options() | {"phi": _CURVED[self.metric]}
 

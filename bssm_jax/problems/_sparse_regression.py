@@ -115,10 +115,14 @@ def _relief(x: Coefficients, model: Model) -> Array:
     return model.relief(x.coef, model.alpha)
 
 
-def _phi(x: Coefficients, model: Model) -> Curved:
+def _phi(x: Coefficients, model: Model) -> Array:
+    return _loss(x, model) - _relief(x, model)
+
+
+def _curved(x: Coefficients, model: Model) -> Curved:
     most = 0.25 if model.logistic else 1.0  # the curvature of the loss
     diagonal = Coefficients(most * (model.spreads**2 + model.means**2), most)
-    return Curved(_loss(x, model) - _relief(x, model), diagonal)
+    return Curved(_phi(x, model), diagonal)
 
 
 def _guess(key: Array, model: Model) -> Coefficients:
@@ -134,6 +138,9 @@ class _Regression(Problem):
             # The path has done the work, and a check of the curvature would cost as much again.
             options["rtol"] = _path.tolerance(*self.args)
         return super().minimize(x0, **options)
+
+    def _options(self) -> dict[str, Any]:
+        return super()._options() | {"phi": _curved}
 
     def _start(self) -> Coefficients:
         return _path.follow(*self.args)

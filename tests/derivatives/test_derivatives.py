@@ -117,8 +117,9 @@ def test_the_value_needs_no_linear_solve():
     def loops(f):
         return jax.jit(f).lower(1.0).as_text().count("stablehlo.while")
 
-    assert loops(lambda a: quartic(a).x) == loops(jax.grad(lambda a: quartic(a).fun)) == 1
-    assert loops(jax.grad(lambda a: quartic(a).x)) > 1
+    forward = loops(lambda a: quartic(a).x)
+    assert loops(jax.grad(lambda a: quartic(a).fun)) == forward
+    assert loops(jax.grad(lambda a: quartic(a).x)) > forward
 
 
 def test_memory_does_not_grow_with_the_budget():
