@@ -11,6 +11,7 @@ from bssm_jax._base.pytree import select
 from bssm_jax.constraints.base import Linear
 
 _UNEVEN = 8  # times the typical stiffness; L-BFGS absorbs less than that in a few steps
+_FEW_ROWS = 32  # up to here, L-BFGS soon learns what chance has put into the sizes
 _MOST_ROUNDS = 6  # each halves the logarithm of the spread, which takes 1e12 to under 2
 _MOST_STEPS = 32  # enough to find one negative eigenvalue below a spectrum of width 100
 _NOISE = 0.1  # beside the gradient, so that the search sees the directions that it lacks
@@ -33,12 +34,14 @@ def equilibrate(H: Linear, sizes: Array, go: Array) -> tuple[Array, Array]:
         seen = rows > 0
         logs = jnp.log(jnp.where(seen, rows, 1))
         logs = jnp.where(seen, logs - jnp.sum(logs) / jnp.sum(seen, dtype=rows.dtype), 0)
-        # The terms of a row cancel by chance, as far as the two samples show, and more rows give
-        # more chances. Only what lies beyond that is a sign of the units.
-        least = jnp.minimum(response, earlier)
+        # The terms of a row cancel by chance, as far as the two samples show. Among many rows
+        # some always do, and sizes that followed them would be worse than none.
+        least, few = jnp.minimum(response, earlier), min(rows.size, _FEW_ROWS)
         scatter = jnp.mean(jnp.log(jnp.clip(ratio(rows, least, 1), 1, _UNEVEN)))
-        logs -= jnp.clip(logs, -scatter * math.log(rows.size) / 2, scatter)
-        uneven = second & (jnp.max(jnp.abs(logs)) > math.log(_UNEVEN))
+        chance = scatter * math.log(rows.size / few) / 2
+        logs -= jnp.clip(logs, -chance, jnp.minimum(chance, scatter))
+        soft = jnp.min(logs) < -math.log(_UNEVEN * few**0.5)
+        uneven = second & (soft | (jnp.max(logs) > math.log(_UNEVEN)))
         even = sizes * jnp.exp(-logs / 2)
         sizes = jnp.where(uneven, jnp.minimum(even / jnp.min(even), widest), sizes)
         return sizes, response, count + 1, ~second | (uneven & (count + 1 < 2 * _MOST_ROUNDS))
