@@ -49,6 +49,16 @@ def unplaced(a: Array) -> Array:
     return _retype.bind(a, axes=frozenset())
 
 
+def off_mesh(tree: T) -> T:
+    """The tree, with `unplaced` applied to each foreign array that is not split."""
+
+    def local(a: Array) -> Array:
+        aval = jax.typeof(a)
+        return unplaced(a) if is_foreign(aval) and not any(aval.sharding.spec) else a
+
+    return jax.tree.map(local, tree)
+
+
 def admitted(tree: T, axes: Axes) -> T:
     """The caller's values, for a solve that varies along these axes.
 

@@ -25,7 +25,6 @@ _CUTS = 0.125, 0.5  # the least and the most of a step that its next trial keeps
 _MOST_TRIALS = 12  # on one ray; the cuts then span ten orders of magnitude
 _HIDDEN = 16  # times a probe's mismatch, as two samples of rounding can be small by chance
 _SOON = 16  # iterations until D is checked again, while it keeps changing
-_PROBES = 2  # the first rays
 
 
 class _Ray(NamedTuple):
@@ -35,6 +34,7 @@ class _Ray(NamedTuple):
     bend: Array  # ⟨d, Hd⟩, if that is negative
     margin: Array  # the least fall of φ that counts
     shortest: Array  # the least t at which a parabola's minimum is worth seeking
+    probe: bool | Array = False  # whether it is always tried, and judged by its slopes
 
 
 class _Look(NamedTuple):
@@ -57,7 +57,9 @@ def examine(task: Task, run: Run) -> Run:
     point, region, (_, backtrack) = run.point, task.region, task.method.search()
     x, go, paused = point.x, (run.phase == STOPPED) | (run.phase == PAUSED), run.phase == PAUSED
     sizes = jnp.ones_like(x) if run.sizes is None else run.sizes
-    scale, looks, count, rays = run.scale, go, jnp.int32(0), []
+    scale, looks, count = run.scale, go, jnp.int32(0)
+    falling: list[_Ray] = []  # it goes first, as a probe would leave a saddle by a hair
+    rays: list[_Ray] = []
     give = region.give(run.face, sizes)
     if task.checks_curvature:
         H = _hessian(task, run)
@@ -71,7 +73,7 @@ def examine(task: Task, run: Run) -> Run:
         model = curvature.explore(H, give, gradient, sizes, looks)
         # What a method that may not move leaves undone is its own affair, up to the radius.
         finest = _NEAR * (scale.tolerance() if backtrack else distance)
-        rays = _suggestions(task, run._replace(scale=scale), model, finest)
+        falling, rays = _suggestions(task, run._replace(scale=scale, sizes=sizes), model, finest)
         count += model.products
 
     # Going on again is worth it only if the last time gained something. That bounds the checks.
@@ -80,8 +82,10 @@ def examine(task: Task, run: Run) -> Run:
         task.checks_curvature, SLACK * point.noise, noise
     )
     offset, zero = distance / x.size**0.5 * sizes * scatter_like(x), jnp.zeros_like(noise)
-    probes = [_Ray(region.inward(run.face, s * offset), zero, noise, zero) for s in (1, -1)]
-    look = _look(task, run, [*probes, *rays], sizes, looks, hopeful & task.method.escapes())
+    probes = [_Ray(region.inward(run.face, s * offset), zero, noise, zero, True) for s in (1, -1)]
+    look = _look(
+        task, run, [*falling, *probes, *rays], sizes, looks, hopeful & task.method.escapes()
+    )
 
     stiffness, hidden = look.curvature, look.mismatch
     if task.checks_curvature:
@@ -102,7 +106,7 @@ def examine(task: Task, run: Run) -> Run:
         # A start at a minimiser near 0 is only rounding error, and tells nothing of the scale.
         first_norm = jnp.where(scale.stuck(point), 0, scale.first_norm)
         doubts = scale._replace(first_norm=first_norm, hidden_noise=_HIDDEN * hidden)
-        scale = select(looks & ~critical & ~look.lower & ~paused, doubts, scale)
+        scale = select(looks & ~critical & ~paused, doubts, scale)
     moves = look.lower & (backtrack or task.method.escapes())
     succeeds = critical & ~look.lower
     resumes = paused | moves | (hopeful & ~succeeds)
@@ -139,23 +143,26 @@ def _hessian(task: Task, run: Run) -> Linear:
     return products(gradient, run.point.x, run.point.gradient, nudged, exact)
 
 
-def _suggestions(task: Task, run: Run, model: curvature.Model, finest: Array) -> list[_Ray]:
-    """The Newton step, the direction that curves down, and a long step that may leave the face."""
+def _suggestions(
+    task: Task, run: Run, model: curvature.Model, finest: Array
+) -> tuple[list[_Ray], list[_Ray]]:
+    """The direction that curves down; the Newton step, and a long step that may leave the face."""
     point, scale = run.point, run.scale
     noise, gradient = scale.noise(task.region, point), _gradient(task, run)
     margin, zero = noise + model.largest * finest**2, jnp.zeros_like(noise)
-    rays = [_Ray(model.newton, zero, margin, zero)]
+    falling, rays = [], [_Ray(model.newton, zero, margin, zero)]
     if task.method.escapes():
         reach = jnp.maximum(scale.size, scale.first_norm)
         reach = jnp.where(dot(gradient, model.falling) > 0, -reach, reach)
-        rays.append(_Ray(reach * model.falling, model.least * reach**2, margin, zero))
+        falling.append(_Ray(reach * model.falling, model.least * reach**2, margin, zero))
     if task.method.search()[1]:
         # Where φ is steep at a bound, its curvature says nothing about a step of useful size.
         long = ratio(length(point.x), magnitude(point.gradient))
         d = task.region.proximal_step(point.x, point.gradient, long, run.face) / 2
         steep = -dot(gradient, d) > noise / eps(d) ** 0.5
+        steep &= run.length(d) > scale.radius(task.rtol, task.atol)
         rays.append(_Ray(jnp.where(steep, d, 0), zero, noise, zero + shares(d).probe))
-    return rays
+    return falling, rays
 
 
 def _look(task: Task, run: Run, rays: list[_Ray], sizes: Array, go: Array, escapes: Array) -> _Look:
@@ -167,14 +174,14 @@ def _look(task: Task, run: Run, rays: list[_Ray], sizes: Array, go: Array, escap
     def promising(ray: _Ray, t: Array | float) -> Array:
         return -t * (dot(ray.d, _gradient(task, run)) + t * ray.bend / 2) > ray.margin
 
-    wanted = (order < _PROBES) | promising(stacked, 1.0)
+    wanted = stacked.probe | promising(stacked, 1.0)
 
     def evaluate(look: _Look) -> _Look:
         ray = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, look.ray, 0, False), stacked)
         y = region.settle(point.x, look.t * ray.d, sizes)
         trial = task.evaluate(run, y)
         s, u, change = y - point.x, trial.gradient - point.gradient, trial.fun - point.fun
-        probes, slope, bend = look.ray < _PROBES, dot(point.gradient, s), dot(u, s)
+        probes, slope, bend = ray.probe, dot(point.gradient, s), dot(u, s)
         if region.penalised:
             slope += region.penalty(y) - region.penalty(point.x)
 
@@ -206,7 +213,10 @@ def _look(task: Task, run: Run, rays: list[_Ray], sizes: Array, go: Array, escap
         )
 
     zero, none = jnp.zeros_like(point.fun), jnp.int32(0)
-    start = _Look(none, zero + 1, none + 1, none, point.x, zero, jnp.array(False), zero, zero, zero)
+    first = jnp.argmax(wanted).astype(jnp.int32)
+    start = _Look(
+        first, zero + 1, none + 1, none, point.x, zero, jnp.array(False), zero, zero, zero
+    )
     return lax.while_loop(lambda k: go & (k.ray < len(rays)) & ~k.lower, evaluate, start)
 
 

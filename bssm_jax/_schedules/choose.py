@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from bssm_jax._base import meshes
 from bssm_jax._base.pytree import is_traced, take
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._engine.state import Task
@@ -106,6 +107,8 @@ def _run(job: Any, starts: Array, schedule: Schedule, platform: str | None) -> R
 
 
 def _on_one_device(task: Task, starts: Array, width: int | None, platform: str | None) -> Result:
+    # Beside `args` that lie on a mesh, all that an earlier `jit` returned names that mesh too.
+    task, starts = meshes.off_mesh((task, starts))
     solve = jax.jit(_solve.run)  # so that each use below shares one trace
     one = partial(solve, task)
 
