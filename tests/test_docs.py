@@ -37,6 +37,7 @@ def run(sources, path):
         exec(compile(source, str(path), "exec"), names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda path: path.name)
 def test_page(page):
     run(blocks(page), page)
@@ -52,6 +53,7 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w-]", "", t.lower().replace(" ", "-")) for t in titles]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "module",
     [m for m in MODULES if ">>>" in Path(m.__file__).read_text("utf-8")],
@@ -64,6 +66,7 @@ def test_docstrings(module):
     assert results.attempted and not results.failed
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_notebook(path):
@@ -78,6 +81,7 @@ def test_notebook(path):
         jax.config.update("jax_enable_x64", False)
 
 
+@pytest.mark.slow
 def test_demo():
     command = [sys.executable, "-m", "bssm_jax"]
     output = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout

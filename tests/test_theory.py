@@ -62,6 +62,7 @@ def test_descent_and_bounds(x64, seed, share, zeta, lambda_max):
         assert trials[needed - 1] <= c.evaluations(fun[0] - least, accuracy)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6))
 def test_the_constant_boost_descends(x64, seed):
     rng = np.random.default_rng(seed)

@@ -42,6 +42,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAULTS)
 def test_faults_are_found(dtype, name):
     g, h, kind, function = FAULTS[name]
@@ -53,6 +54,7 @@ def test_faults_are_found(dtype, name):
         assert np.abs(report.findings[0].witness).min() < 1e-5
 
 
+@pytest.mark.slow
 def test_a_wrong_subgradient_is_found():
     report = bssm.check(square, square, X, subgradient=lambda x: x)
     assert [finding.kind for finding in report.findings] == ["not a subgradient"]
@@ -63,6 +65,7 @@ def test_a_wrong_phi_is_found():
     assert [finding.function for finding in report.findings] == ["phi"]
 
 
+@pytest.mark.slow
 def test_sound_functions_pass(dtype):
     def g(x):
         huber = jnp.where(jnp.abs(x) < 0.1, 5 * x**2, jnp.abs(x) - 0.05)
@@ -76,6 +79,7 @@ def test_sound_functions_pass(dtype):
         assert report.ok, report
 
 
+@pytest.mark.slow
 def test_only_the_feasible_set_is_sampled():
     assert bssm.check(lambda x: jnp.sum(x**3), None, abs(X), constraints=bssm.Box(0, None)).ok
     assert not bssm.check(lambda x: jnp.sum(x**3), None, abs(X)).ok

@@ -49,6 +49,7 @@ def test_a_pytree_keeps_its_structure_and_dtypes(x64):
     )
 
 
+@pytest.mark.slow
 def test_float32_stays_float32_beside_float64_data(x64):
     options = {"constraints": bssm.Box(np.zeros(2), np.ones(2)), "atol": np.float64(1e-6)}
     result = bssm.minimize(
@@ -58,6 +59,7 @@ def test_float32_stays_float32_beside_float64_data(x64):
     assert_allclose(result.x, [0.3, 1], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_static_and_foreign_arguments():
     @dataclasses.dataclass
     class Unhashable:
@@ -144,6 +146,7 @@ def test_history():
     assert (history.beta[1:end] > 0).all() and (history.boost[1:end] >= 0).all()
 
 
+@pytest.mark.slow
 def test_criticality_is_the_projected_gradient():
     free = bssm.minimize(distance, None, [0, 0], (jnp.array([3.0, 4]),), max_steps=0)
     boxed = bssm.minimize(
@@ -188,6 +191,7 @@ def test_plain_norms_work_on_a_zero_diagonal(dtype, tol):
     assert_allclose(pdist(result.x), pdist(points), atol=10 * tol)
 
 
+@pytest.mark.slow
 def test_roots_at_zero_wherever_they_stand(dtype, tol):
     def h(x):
         norm = jnp.linalg.norm
@@ -200,6 +204,7 @@ def test_roots_at_zero_wherever_they_stand(dtype, tol):
     assert_allclose(np.linalg.norm(result.x), 7, rtol=tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("root", [jnp.sqrt, lambda x: x**0.5], ids=["sqrt", "power"])
 def test_a_root_is_steep_at_its_bound(dtype, tol, root):
     """x − √x is least at 1/4, and falls infinitely fast at 0."""
@@ -209,6 +214,7 @@ def test_a_root_is_steep_at_its_bound(dtype, tol, root):
     assert_allclose(runs.x, 0.25, atol=tol)
 
 
+@pytest.mark.slow
 def test_a_maximum_has_the_gradient_of_its_largest_term(x64):
     """With plain `jax.grad`, XLA's fused arithmetic can lose the largest term of this one."""
     rng = np.random.default_rng(0)

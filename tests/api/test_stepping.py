@@ -27,6 +27,7 @@ def test_stepping_gives_the_answer_of_minimize(dtype):
     assert_allclose(result.x, expected.x, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_stepping_under_scan_vmap_and_grad():
     def solve(target):
         solver = bssm.Solver(distance, None, (target,), constraints=bssm.Box(0, 1))
@@ -57,6 +58,7 @@ def quartic(x):
     return quartic_g(x) - quartic_h(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [bssm.BSSM(), bssm.BSSM.paper(0.02)], ids=["default", "paper"])
 def test_optax_takes_the_solvers_steps(dtype, tol, method):
     x0 = jnp.array([1.5, -1.0])
@@ -67,6 +69,7 @@ def test_optax_takes_the_solvers_steps(dtype, tol, method):
     assert_allclose(path[-1], QUARTIC_MINIMISER, atol=tol)
 
 
+@pytest.mark.slow
 def test_optax_in_a_chain_with_extra_arguments(dtype, tol):
     def phi(params, target):
         return distance(params["w"], target) + quartic(params["b"])
@@ -78,6 +81,7 @@ def test_optax_in_a_chain_with_extra_arguments(dtype, tol):
     assert_allclose([*path["w"][-1], path["b"][-1]], [1, 2, QUARTIC_MINIMISER], atol=tol)
 
 
+@pytest.mark.slow
 def test_optax_keeps_to_a_box(dtype):
     optimiser = bssm.as_optax(constraints=bssm.Box(1e-6, 1))
     path = train(optimiser, lambda x: x @ (jnp.log(x) + 30), jnp.linspace(0.1, 3, 20), 10)
@@ -90,6 +94,7 @@ def test_optax_mends_a_nan_gradient_at_a_kink():
     assert_allclose(np.linalg.norm(path[-1]), 1, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_optax_follows_an_objective_that_changes():
     optimiser, x = bssm.as_optax(), jnp.zeros(2)
     state = optimiser.init(x)

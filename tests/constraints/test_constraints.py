@@ -27,6 +27,7 @@ def test_g_is_never_evaluated_outside_a_box(dtype, tol):
     assert_allclose(result.x, np.clip(np.exp(-1 - cost), 1e-6, 2), rtol=10 * tol)
 
 
+@pytest.mark.slow
 def test_an_ill_conditioned_box_is_quick(dtype):
     rng = np.random.default_rng(0)
     Q = convex_matrix(rng, 50, 1e4)
@@ -66,6 +67,7 @@ def test_polyhedra_under_jit_and_vmap(dtype):
         assert np.nanmax(np.maximum(values - rows[2], rows[1] - values)) < 300 * np.finfo(dtype).eps
 
 
+@pytest.mark.slow
 def test_a_degenerate_vertex_at_the_origin(dtype):
     for seed in range(30):
         rng = np.random.default_rng(seed)
@@ -99,6 +101,7 @@ def test_bounds_as_a_pytree():
     assert (result.x["b"] == -1).all()
 
 
+@pytest.mark.slow
 def test_scipys_classes():
     rows = LinearConstraint(scipy.sparse.csr_array([[1, 1, 1], [1, -1, 0]]), [1, 0.2], [1, 5])
     target = (jnp.array([0.0, 0, -3]),)
@@ -108,6 +111,7 @@ def test_scipys_classes():
     assert boxed.x.tolist() == [1, 0, -1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraints",
     [
@@ -123,6 +127,7 @@ def test_an_empty_set(constraints):
     assert result.status == Status.INFEASIBLE and result.nfev == 0 and result.x.tolist() == [1, 2]
 
 
+@pytest.mark.slow
 def test_a_kink_on_the_boundary_is_left(dtype, tol):
     problem = bssm.problems.ex1(3)
     assert_allclose(problem.minimize([0, 0, 0], constraints=Box(-2, 0)).x, -1, atol=tol)
@@ -132,6 +137,7 @@ def test_a_kink_on_the_boundary_is_left(dtype, tol):
     assert_allclose(result.x, -0.5, atol=tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simplex", [False, True], ids=["box", "simplex"])
 def test_a_million_variables(simplex):
     target = np.random.default_rng(0).uniform(-1, 1, 10**6).astype(np.float32)
@@ -174,6 +180,7 @@ def test_a_polyhedron_too_large_for_memory_is_refused():
         )
 
 
+@pytest.mark.slow
 def test_published_optima(data, dtype):
     """One instance of each family; `benchmarks/quadratic.py` has them all."""
     for case in (list(data.boxqp())[4], next(data.polyhedral("randqp"))):
@@ -184,6 +191,7 @@ def test_published_optima(data, dtype):
         assert_allclose(many.best.fun + case.constant, case.optimum, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_unsymmetric_quadratic_and_its_sampler(dtype):
     # The 5-cycle with the chord 0-2 has clique number 3, so xᵀAx on the simplex reaches 2/3.
     half = np.roll(np.eye(5), 1, axis=1)

@@ -121,6 +121,7 @@ def test_a_concave_objective_does_not_run_off(dtype, tol):
     assert solve(np.inf).status == Status.UNBOUNDED
 
 
+@slow
 @pytest.mark.parametrize("precision", [pytest.param("float32", marks=slow), "float64"])
 def test_derivatives_in_the_data_and_the_bounds(precision):
     def solution(data):

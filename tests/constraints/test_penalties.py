@@ -49,6 +49,7 @@ def test_the_lasso_path(dtype, tol):
             assert result.criticality < tol and result.nfev < 1000
 
 
+@slow
 @pytest.mark.parametrize("batch_size", [2, pytest.param(None, marks=slow)])
 def test_a_box_and_many_starts(batch_size):
     options = {"penalty": bssm.L1(0.05), "constraints": bssm.Box(0), "batch_size": batch_size}
@@ -115,6 +116,7 @@ def test_pytrees_in_a_solver_and_a_problem(dtype, tol):
     assert_allclose([problem.value(result.x), result.fun], 6.125, rtol=tol)
 
 
+@slow
 @pytest.mark.parametrize(
     "kind", ["l1", pytest.param("given", marks=slow), pytest.param("groups", marks=slow)]
 )

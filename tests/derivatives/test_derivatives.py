@@ -29,6 +29,7 @@ SETS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETS)
 def test_to_second_order(x64, name):
     """Through `args`, a closed-over value and the constraints' data at once."""
@@ -76,6 +77,7 @@ def test_closed_forms_without_constraints(dtype, tol):
         assert_allclose(dfun, -np.linalg.solve(Q, q), atol=tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["box", "simplex", "polyhedron"])
 def test_closed_forms_on_a_face(dtype, tol, name):
     """The projection of (2, 1.5, −1), whose Jacobian projects on the face."""
@@ -107,6 +109,7 @@ def quartic(a, x0=1.0, **options):
 SLOPE = 1 / (12 * QUARTIC_MINIMISER**2 - 2)
 
 
+@pytest.mark.slow
 def test_tiny_and_huge_cotangents():
     pull = jax.vjp(lambda a: quartic(a).x, 1.0)[1]
     for size in (1e-20, 1e20, 0.0):
@@ -122,6 +125,7 @@ def test_the_value_needs_no_linear_solve():
     assert loops(jax.grad(lambda a: quartic(a).x)) > forward
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_budget():
     def memory(max_steps):
         gradient = jax.jit(jax.grad(lambda a: quartic(a, max_steps=max_steps).x))
@@ -149,6 +153,7 @@ def test_through_the_best_of_many(dtype, tol, transform):
     assert_allclose(transform(jax.grad(best))(1.0), SLOPE, atol=tol)
 
 
+@pytest.mark.slow
 def test_a_symmetry_gives_the_least_norm_answer(dtype):
     rng = np.random.default_rng(0)
     points = rng.normal(size=(6, 2))
@@ -188,6 +193,7 @@ def test_unrolled_in_closed_form(dtype):
     assert gradient(betas, 1.0, 1.0)[2].tolist() == [0, 0]  # from the solution, no step is taken
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["free", "box", "simplex", "polyhedron"])
 def test_unrolled_default_method(x64, name):
     @jax.jit
@@ -206,6 +212,7 @@ def test_unrolled_default_method(x64, name):
     assert_allclose(solve(p)[1], numeric, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_unrolled_to_convergence_past_an_overflow(dtype):
     def solve(centre):
         def g(x):

@@ -40,6 +40,7 @@ def line(x, A, y):
     return jnp.sum((A @ x - y) ** 2)
 
 
+@slow
 def test_two_columns_in_awkward_units(dtype):
     rng, years = np.random.default_rng(0), np.arange(1990, 2021.0)
     cases = [
@@ -166,6 +167,7 @@ def test_a_saddle_on_a_face(dtype, name):
     assert_allclose(result.fun, -0.25, atol=1e-5)
 
 
+@slow
 def test_a_saddle_with_no_second_derivative_in_a_solver():
     solver = bssm.Solver(opaque_ridge, None, constraints=CAPS["box"])
     state = solver.init([0, 0, 0])

@@ -49,6 +49,7 @@ AT_ZERO = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AT_ZERO)
 def test_a_minimiser_at_zero_ends_promptly(dtype, name):
     starts = np.random.default_rng(0).normal(size=(30, 3))
@@ -57,6 +58,7 @@ def test_a_minimiser_at_zero_ends_promptly(dtype, name):
     assert runs.nit.max() <= {"quartic": 150, "cancelling": 80}.get(name, 40)
 
 
+@pytest.mark.slow
 def test_a_warm_start_at_a_minimiser_near_zero(dtype):
     def g(x, points):
         return jnp.sum((points - x) ** 2)
@@ -68,6 +70,7 @@ def test_a_warm_start_at_a_minimiser_near_zero(dtype):
         assert result.success and np.abs(result.x).max() < 100 * np.finfo(dtype).eps
 
 
+@pytest.mark.slow
 def test_a_line_through_calendar_years(x64):
     years = np.arange(1990, 2021.0)
     result = bssm.minimize(
@@ -77,6 +80,7 @@ def test_a_line_through_calendar_years(x64):
     assert_allclose(result.x, [-999.5, 0.5], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_stiff_variable_does_not_hide_a_valley():
     """The condition number is 2e7, beyond 1/eps in float32."""
     t = np.arange(185, 216.0)
@@ -88,6 +92,7 @@ def test_a_stiff_variable_does_not_hide_a_valley():
     assert_allclose(runs.x[:, 0], -97, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_tiny_step_is_no_success(dtype):
     for beta in (1e-7, 1e-12, 1e-25):
         result = bssm.minimize(
@@ -96,12 +101,14 @@ def test_a_tiny_step_is_no_success(dtype):
         assert result.status in (Status.STALLED, Status.MAX_STEPS)
 
 
+@pytest.mark.slow
 def test_a_collapse_of_the_curvature_is_no_success(dtype, tol):
     runs = bssm.multistart(lambda x: jnp.exp(x) - 2 * x, None, jnp.linspace(-80, 80, 41)).runs
     assert runs.success.all()
     assert_allclose(runs.x, np.log(2), atol=tol)
 
 
+@pytest.mark.slow
 def test_badly_scaled_variables(dtype):
     weights = jnp.array([1e6, 1.0])
     starts = np.random.default_rng(0).normal(size=(50, 2))
@@ -123,6 +130,7 @@ def residual(x, A, y):
     return jnp.sum((A @ x - y) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constraints", [None, bssm.Box(0, 1e4)], ids=["free", "box"])
 def test_features_in_very_different_units(dtype, constraints):
     args, fit = regression([1e3, 1, 1e-3], dtype)
@@ -132,6 +140,7 @@ def test_features_in_very_different_units(dtype, constraints):
     assert_allclose(runs.x / fit, 1, atol=2e-3 if dtype == np.float32 else 1e-6)
 
 
+@pytest.mark.slow
 def test_a_long_run_is_rescaled_unseen(dtype):
     args, fit = regression(np.logspace(-2, 2, 30), dtype)
     result = bssm.minimize(residual, None, np.zeros(30), args, history="iterates")
@@ -144,6 +153,7 @@ def test_a_long_run_is_rescaled_unseen(dtype):
     assert_allclose(rows.fun, np.sum((rows.x @ args[0].T - args[1]) ** 2, axis=1), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_ill_conditioned_and_monotone(dtype):
     rng = np.random.default_rng(0)
     Q, solution = convex_matrix(rng, 30, 1e3), rng.normal(size=30)
@@ -171,6 +181,7 @@ def test_probes_leave_a_maximum_and_part_equal_centres(dtype, tol):
     assert_allclose(jnp.sort(result.x), [-1.5, 1.5], atol=tol)
 
 
+@pytest.mark.slow
 def test_an_overflowing_trial_is_backed_away_from(dtype, tol):
     seen = []
 
@@ -184,6 +195,7 @@ def test_an_overflowing_trial_is_backed_away_from(dtype, tol):
     assert_allclose(result.x, 50, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_edge_of_a_domain_is_no_success(dtype):
     result = bssm.minimize(lambda x: jnp.where(x < 1, jnp.nan, x), None, 3.0)
     assert result.status == Status.STALLED and result.x >= 1
@@ -196,6 +208,7 @@ def test_a_kink_in_g_is_no_success(dtype):
     assert not result.success and "bssm.check" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "h",
     [lambda x: 2 * x @ x, lambda x: x @ x + jnp.sum(x), lambda x: jnp.sum(jnp.exp(2 * x**2))],
@@ -212,6 +225,7 @@ def test_a_fixed_beta_that_diverges_keeps_its_last_finite_point(dtype):
     assert result.status == Status.NON_FINITE and np.isfinite(result.fun)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [None, 2, 8])
 def test_failures_do_not_disturb_a_batch(dtype, tol, batch_size):
     def h(x):  # φ has a minimiser at 0.5 and falls for ever beyond 2
@@ -231,6 +245,7 @@ def test_failures_do_not_disturb_a_batch(dtype, tol, batch_size):
     assert_allclose(many.best.x, 0.5, atol=tol)
 
 
+@pytest.mark.slow
 def test_an_exhausted_budget():
     many = bssm.multistart(quartic_g, quartic_h, [np.nan, 30.0, 9.0], max_steps=2)
     assert many.best.status == Status.MAX_STEPS and "max_steps" in many.best.message

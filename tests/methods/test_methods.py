@@ -58,6 +58,7 @@ def test_each_method_solves(dtype, tol, name):
     assert_allclose(result.x, np.linalg.solve(Q, -q), atol=tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 @pytest.mark.parametrize("simplex", [False, True], ids=["box", "simplex"])
 def test_each_method_solves_under_constraints(name, simplex):
@@ -97,6 +98,7 @@ def bare_history(steps, **parts):
     return jax.device_get(bssm.minimize(quadratic, h, np.ones(4), ARGS, **options).history)
 
 
+@pytest.mark.slow
 def test_the_scaled_barzilai_borwein_formulas(x64):
     history = bare_history(3, beta=beta.Alternating(), scaling=scaling.Diagonal(WEIGHTS))
     s = np.diff(history.x, axis=0)
@@ -105,14 +107,17 @@ def test_the_scaled_barzilai_borwein_formulas(x64):
     assert_allclose(history.beta[3], s[1] @ (u[1] / H) / ((u[1] / H) @ (u[1] / H)))
 
 
+@pytest.mark.slow
 def test_beta_is_clipped(x64):
     assert set(bare_history(9, beta=beta.BB1(0.15, 0.15)).beta[1:]) == {0.15}
 
 
+@pytest.mark.slow
 def test_a_rule_of_the_users_own(x64):
     assert_allclose(bare_history(3, beta=Halving(0.1)).beta[1:], [0.1, 0.05, 0.025])
 
 
+@pytest.mark.slow
 def test_lbfgs_is_the_bfgs_update_of_the_last_pairs(x64):
     history = bare_history(6, beta=0.1, scaling=scaling.LBFGS(2))
     steps = np.diff(history.x, axis=0)
@@ -124,6 +129,7 @@ def test_lbfgs_is_the_bfgs_update_of_the_last_pairs(x64):
         assert_allclose(steps[k], -inverse @ (Q @ history.x[k] + q), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_adaptive_diagonal_changes_summably(x64):
     history = bare_history(12, beta=0.02, scaling=scaling.AdaptiveDiagonal(0.5))
     H = -0.02 * (history.x[:-1] @ Q + q) / np.diff(history.x, axis=0)
@@ -131,17 +137,20 @@ def test_the_adaptive_diagonal_changes_summably(x64):
     assert change.max() > 0.1 and np.all(change <= most[:, None] + 1e-9)
 
 
+@pytest.mark.slow
 def test_the_hessian_of_h_gives_newtons_step(x64):
     method = BSSM(beta=1, scaling=scaling.HessianOfH(), boost=boost.Off())
     result = bssm.minimize(lambda x: 2 * jnp.cosh(x), jnp.cosh, 1.0, method=method, max_steps=1)
     assert_allclose(result.x, 1 - np.tanh(1))
 
 
+@pytest.mark.slow
 def test_the_self_adaptive_boost_grows(x64):
     history = bare_history(4, beta=0.001, boost=boost.SelfAdaptive(lambda_max=1, growth=3))
     assert_allclose(history.boost[1:], [1, 1, 3, 9])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "c"), [(DCA(), 0), (DCA(sigma=2), 2), (PLM(), 0.01), (PLM(weight=1, sigma=2), 3)]
 )
@@ -160,6 +169,7 @@ def test_a_closed_form_subproblem(dtype, tol):
     assert_allclose(result.x, np.linalg.solve(Q, -q), atol=tol)
 
 
+@pytest.mark.slow
 def test_the_boost_finds_the_minimum_that_dca_misses(x64):
     problem, key = bssm.problems.ex1(10), jax.random.key(0)
     plain, boosted = (
@@ -169,11 +179,13 @@ def test_the_boost_finds_the_minimum_that_dca_misses(x64):
     assert_allclose(boosted.fun, -10)
 
 
+@pytest.mark.slow
 def test_a_subproblem_with_no_minimiser(dtype):
     result = bssm.minimize(lambda x: 0 * x, jnp.abs, 1.0, method=DCA())
     assert result.status == Status.UNBOUNDED and result.x == 1 and "sigma" in result.message
 
 
+@pytest.mark.slow
 def test_dca_has_the_same_derivatives(x64):
     def solution(a, **options):
         return bssm.minimize(quartic_g, lambda x: x**2 + a * x, 1.0, method=BDCA(), **options).x

@@ -32,6 +32,7 @@ def test_algorithm_1_step_for_step(x64):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, np.array([1.0, 2, 4, 3])])
 def test_algorithm_2_step_for_step(x64, weights):
     method = bssm.BSSM.paper(0.03)
@@ -68,6 +69,7 @@ def test_algorithm_2_step_for_step(x64, weights):
     assert {0, 0.8} < set(boosts)  # so the test saw refused, full and capped boosts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 10, 50, 100])
 def test_ex1_with_the_papers_settings(x64, n):
     runs = bssm.problems.ex1(n).multistart(KEY, 100, method=bssm.BSSM.paper(0.3), **PAPER_RULE).runs
@@ -75,6 +77,7 @@ def test_ex1_with_the_papers_settings(x64, n):
     assert_allclose(runs.fun, -n, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 10, 50, 100, 1000])
 def test_ex1_by_default(dtype, n):
     problem = bssm.problems.ex1(n)
@@ -84,12 +87,14 @@ def test_ex1_by_default(dtype, n):
     assert_allclose(runs.fun, -n, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_ex1_by_default_with_given_tolerances(x64):
     for atol in (1e-4, 1e-7, 1e-10):
         runs = bssm.problems.ex1(100).multistart(KEY, 200, atol=atol, rtol=0).runs
         assert_allclose(runs.fun, -100, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [bssm.BSSM(), bssm.BSSM.paper(0.33)], ids=["default", "paper"])
 def test_ex2(dtype, method):
     many = bssm.problems.ex2(10).multistart(KEY, 100, method=method)
@@ -97,6 +102,7 @@ def test_ex2(dtype, method):
     assert_allclose(many.best.fun, 1.5 - 10, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_ridges(dtype, tol):
     problem = bssm.problems.ridges()
     pieces = [
@@ -111,6 +117,7 @@ def test_ridges(dtype, tol):
     assert_allclose(best.x, expected.x, atol=max(tol, 1e-6))
 
 
+@pytest.mark.slow
 def test_capitals_with_a_beta_above_the_bound(x64):
     problem = bssm.problems.fermat_weber(CAPITALS, squared=True)
     starts = np.random.default_rng(0).uniform([-67, -30], [-33, 0], (10, 2))
@@ -121,6 +128,7 @@ def test_capitals_with_a_beta_above_the_bound(x64):
     assert_allclose(runs.x, np.tile([-46.66666, -12.07407], (10, 1)), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_capitals_in_each_precision(dtype):
     start = [-60.0, -25.0]
     squared = bssm.problems.fermat_weber(CAPITALS, squared=True).minimize(
@@ -132,6 +140,7 @@ def test_capitals_in_each_precision(dtype):
     assert_allclose(plain.x, [-45.963064, -12.746621], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_geometric_convergence_on_a_quadratic(x64):
     rng = np.random.default_rng(1)
     Q, q = convex_matrix(rng, 8, 20), 5 * rng.normal(size=8)

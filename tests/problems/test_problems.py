@@ -91,6 +91,7 @@ def test_the_direct_value_is_g_minus_h(x64, name):
         assert_allclose(direct[0], formula(x), rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_check_raises_no_false_alarm(dtype, name):
     problem = CASES[name][0]()
@@ -99,6 +100,7 @@ def test_check_raises_no_false_alarm(dtype, name):
         assert report.ok, report
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "data"),
     [
@@ -126,6 +128,7 @@ def test_differentiable_in_the_data(x64, make, data):
     assert_allclose(np.sum(solve(data, x0)[1] * step), numeric, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 9])
 def test_clustering_far_from_the_origin(dim):
     """Enough points to be sampled for seeding and cut into blocks, in float32."""
@@ -141,6 +144,7 @@ def test_clustering_far_from_the_origin(dim):
     assert_allclose(best.fun, sum(len(g) * g.var(0).sum() for g in groups), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_clustering_with_more_centres_than_distinct_points(dtype):
     problem = problems.clustering([[0, 0]] * 3 + [[1, 5]] * 2, 4)
     many = problem.multistart(KEY, 4, rounds=2)
@@ -148,6 +152,7 @@ def test_clustering_with_more_centres_than_distinct_points(dtype):
     assert_allclose(many.best.x[problem.labels(many.best.x, [[2, 6]])], [[1, 5]])
 
 
+@pytest.mark.slow
 def test_published_values(data, dtype):
     """`benchmarks/specialists.py` has them all."""
     best = problems.clustering(data.points("u1060"), 30).multistart(KEY, 8, rounds=100).best
@@ -158,6 +163,7 @@ def test_published_values(data, dtype):
     )
 
 
+@pytest.mark.slow
 def test_mds_fills_in_what_is_missing(dtype, tol):
     full = squareform(pdist(POINTS[:8]))
     holed = full.copy()
@@ -166,6 +172,7 @@ def test_mds_fills_in_what_is_missing(dtype, tol):
     assert_allclose(problem.distances(problem.multistart(KEY, 16).best.x), full, atol=10 * tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [1.42, 3.0])
 def test_fermat_weber_at_a_site(dtype, weight):
     """The other two sites pull with √2."""
@@ -175,6 +182,7 @@ def test_fermat_weber_at_a_site(dtype, weight):
     assert_allclose(runs.fun, 3, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_fermat_weber_on_the_boundary_of_a_set(dtype):
     ball = bssm.ConvexSet(lambda x: x / jnp.maximum(1, bssm.norm(x)))
     best = problems.fermat_weber([ball, [3, 4], [4, 3]], [5, 1, 1]).multistart(KEY, 4).best
@@ -182,6 +190,7 @@ def test_fermat_weber_on_the_boundary_of_a_set(dtype):
     assert_allclose(best.x, 0.5**0.5, atol=1e-3 if dtype == np.float32 else 1e-6)
 
 
+@pytest.mark.slow
 def test_ten_thousand_sources_under_one_vmap(dtype, tol):
     sensors, sources = 3 * POINTS[:6], np.random.default_rng(0).uniform(-1, 1, (10_000, 2))
 
@@ -201,6 +210,7 @@ def test_localization_agrees_with_least_squares(dtype):
     assert_allclose(problem.residuals(best.x), fit.fun, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_regression_far_from_the_origin(dtype):
     rng = np.random.default_rng(0)
     X = (rng.normal(size=(200, 2)) * [10, 1000] + 1e5).astype(dtype)
@@ -216,6 +226,7 @@ def test_regression_far_from_the_origin(dtype):
     assert_allclose(problem.fitted(best.x), y, atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("metric", "name"), [("l2", "euclidean"), ("l1", "cityblock")])
 def test_networks_against_brute_force(dtype, metric, name):
     for seed in range(10):

@@ -134,6 +134,7 @@ def test_the_diagonal_of_sammons_weights_is_ignored():
     assert_allclose(problem.value(x), np.sum((pdist(x) - delta) ** 2 / delta), rtol=1e-5)
 
 
+@slow
 @pytest.mark.parametrize(
     ("problem", "x0"),
     [
@@ -263,6 +264,7 @@ def test_clustering_tells_the_truth(columns):
             assert_allclose(x[j], points[labels == j].mean(0), rtol=3e-7, atol=1e-4)
 
 
+@slow
 def test_regression_tells_the_truth():
     for seed in SEEDS:
         data = awkward(seed, 60, 4)
@@ -277,6 +279,7 @@ def test_regression_tells_the_truth():
         assert np.all(np.abs(residuals[own]) <= np.abs(residuals).min(1) + 3e-7 * sizes)
 
 
+@slow
 @pytest.mark.parametrize(
     ("metric", "name"), [("l2", "euclidean"), pytest.param("l1", "cityblock", marks=slow)]
 )

@@ -27,6 +27,7 @@ def wells_h(x):
     return jnp.sum(2 * x**2 + 0.3 * x)
 
 
+@pytest.mark.slow
 def test_schedules_agree(dtype, tol):
     starts = np.random.default_rng(0).uniform(-2, 2, (37, 3))
 
@@ -84,6 +85,7 @@ def ctrl_c():
     signal.signal(signal.SIGINT, previous)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [None, 2])
 def test_ctrl_c_stops_the_work(ctrl_c, monkeypatch, batch_size):
     from bssm_jax._schedules.progress import Tally
@@ -106,6 +108,7 @@ def test_progress(capfd):
     assert f"100/100 runs, best {float(many.best.fun):.8g}" in capfd.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_single_kernel_takes_every_operation_on_its_list(dtype, monkeypatch):
     seen, fits = [], xla_cpu._fits_one_kernel
     monkeypatch.setattr(xla_cpu, "_fits_one_kernel", lambda *a: seen.append(fits(*a)) or seen[-1])
@@ -139,6 +142,7 @@ def test_the_single_kernel_takes_every_operation_on_its_list(dtype, monkeypatch)
     assert_allclose(got.x, bssm.minimize(g, None, starts[0], args).x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_rounds_reach_the_minimum_of_ex2(dtype):
     problem = bssm.problems.ex2(100)
     plain, many, again = (problem.multistart(KEY, 8, rounds=r) for r in (0, 100, 100))
@@ -147,6 +151,7 @@ def test_rounds_reach_the_minimum_of_ex2(dtype):
     assert_array_equal(many.runs.x, again.runs.x)
 
 
+@pytest.mark.slow
 def test_rounds_with_a_given_perturbation_under_jit_and_grad():
     def best(tilt):
         options = {"rounds": 2, "key": KEY, "perturb": lambda key, x: -x}
@@ -156,6 +161,7 @@ def test_rounds_with_a_given_perturbation_under_jit_and_grad():
     assert_allclose(jax.jit(jax.grad(best))(0.1), -roots.max(), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_unrolled_batches():
     def total(beta, batch_size):
         options = {"method": bssm.BSSM.paper(beta), "max_steps": 2, "derivative": "unrolled"}
@@ -186,6 +192,7 @@ def test_bad_input_is_refused_by_name(name, changes):
         bssm.multistart(quartic_g, quartic_h, **{"starts": np.ones((50, 2))} | changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_lowering_for_accelerators(platform):
     def loss(target, starts):
@@ -228,10 +235,12 @@ def check_output(processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_several_devices():
     check_output([run_on_devices()])
 
 
+@pytest.mark.slow
 def test_two_hosts():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
