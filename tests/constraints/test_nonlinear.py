@@ -122,7 +122,7 @@ def test_a_concave_objective_does_not_run_off(dtype, tol):
 
 
 @slow
-@pytest.mark.parametrize("precision", [pytest.param("float32", marks=slow), "float64"])
+@pytest.mark.parametrize("precision", ["float32", "float64"])
 def test_derivatives_in_the_data_and_the_bounds(precision):
     def solution(data):
         constraints = [Nonlinear(lambda x, t: x @ x, data[2], data[2]), Nonlinear(jnp.dot, -99.0)]

@@ -50,7 +50,7 @@ def test_the_lasso_path(dtype, tol):
 
 
 @slow
-@pytest.mark.parametrize("batch_size", [2, pytest.param(None, marks=slow)])
+@pytest.mark.parametrize("batch_size", [2, None])
 def test_a_box_and_many_starts(batch_size):
     options = {"penalty": bssm.L1(0.05), "constraints": bssm.Box(0), "batch_size": batch_size}
     runs = bssm.multistart(loss, None, RNG.normal(size=(5, 60)), (Y[:, 0],), **options).runs
@@ -117,9 +117,7 @@ def test_pytrees_in_a_solver_and_a_problem(dtype, tol):
 
 
 @slow
-@pytest.mark.parametrize(
-    "kind", ["l1", pytest.param("given", marks=slow), pytest.param("groups", marks=slow)]
-)
+@pytest.mark.parametrize("kind", ["l1", "given", "groups"])
 def test_derivatives_in_the_weight_and_the_data(x64, kind):
     y = Y if kind == "groups" else Y[:, 0]
     peer, shape = (MultiTaskLasso if kind == "groups" else Lasso), (60, *y.shape[1:])

@@ -139,12 +139,11 @@ def test_the_diagonal_of_sammons_weights_is_ignored():
     ("problem", "x0"),
     [
         (lambda: problems.mds(1 - np.tile(np.eye(3), (4, 4))), [[0.0, 0], [1, 0], [2, 0]] * 4),
-        pytest.param(lambda: problems.mds([1, 1, 1]), [[0.0, 0], [1, 0], [2, 0]], marks=slow),
-        pytest.param(lambda: problems.mds([1, 1, 1]), np.zeros((3, 2)), marks=slow),
-        pytest.param(
+        (lambda: problems.mds([1, 1, 1]), [[0.0, 0], [1, 0], [2, 0]]),
+        (lambda: problems.mds([1, 1, 1]), np.zeros((3, 2))),
+        (
             lambda: problems.source_localization([[0, 0], [5, 0], [10, 0]], np.hypot([3, 2, 7], 4)),
             [5.0, 0],
-            marks=slow,
         ),
     ],
     ids=["collinear copies", "collinear points", "coincident points", "collinear sensors"],
@@ -280,9 +279,7 @@ def test_regression_tells_the_truth():
 
 
 @slow
-@pytest.mark.parametrize(
-    ("metric", "name"), [("l2", "euclidean"), pytest.param("l1", "cityblock", marks=slow)]
-)
+@pytest.mark.parametrize(("metric", "name"), [("l2", "euclidean"), ("l1", "cityblock")])
 def test_a_network_tells_the_truth(metric, name):
     for seed in SEEDS:
         nodes = awkward(seed, 30, 3)
