@@ -29,6 +29,7 @@ plugins:
             filters: ["!^_"]
             force_inspection: true
             heading_level: 3
+            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_full_path: false

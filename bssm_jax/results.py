@@ -84,8 +84,10 @@ class Result(Module):
         status: An integer that compares equal to a `Status`.
         nit: The number of updates of x.
         nfev: The number of evaluations of φ with its gradient, those in subproblems included.
+            A product with the Hessian, or with the Jacobian of a `Nonlinear`, counts as one.
         criticality: ‖x − P(x − v)‖, where v = ∇g(x) − w and P projects on the constraints.
-            Without constraints that is ‖v‖.
+            Without constraints that is ‖v‖. With a penalty, P is its proximal point, and with
+            `Nonlinear` constraints, v is the gradient of the Lagrangian.
         history: A `History` if one was asked for, else None.
         aux: With `has_aux`, the second output of g, or of `phi`, at x. Else None.
         violation: The largest violation of a `Nonlinear` constraint, in its own units, or None

@@ -25,13 +25,26 @@ def on_page_markdown(markdown, **_):
 
 
 class Manual(griffe.Extension):
-    """Shows the examples in docstrings as code, and each default as it is written."""
+    """Shows only what is public, with the examples in docstrings as code."""
 
     def on_instance(self, *, obj, **_):
         if obj.docstring:
             obj.docstring.value = re.sub(
                 r"^>>> .*(\n.+)*", r"```pycon\n\g<0>\n```", obj.docstring.value, flags=re.M
             )
+
+    def on_module_members(self, *, node, mod, **_):
+        if mod.name in bssm.__all__ and node.obj is getattr(bssm, mod.name):
+            for name in set(mod.members) - set(node.obj.__all__):
+                mod.del_member(name)
+
+    def on_class_members(self, *, node, cls, **_):
+        """A field's default has no docstring of its own, and a set's methods are the solver's."""
+        for name, value in vars(node.obj).items():
+            shown = inspect.isroutine(value) or isinstance(value, (property, node.obj))
+            internal = cls.name == "Simplex" and name != "__init__"
+            if name in cls.members and (internal or not shown):
+                cls.del_member(name)
 
     def on_function_instance(self, *, node, func, **_):
         func.returns = None

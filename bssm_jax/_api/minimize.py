@@ -36,7 +36,7 @@ def minimize(
     penalty: Penalty | None = None,
     has_aux: bool = False,
 ) -> Result:
-    """Minimise φ(x) = g(x, *args) − h(x, *args), with g smooth and convex and h convex.
+    """Minimise φ(x) = g(x, *args) − h(x, *args), with g and h convex.
 
     It is compiled on first use, and works under `jax.jit`, `jax.vmap` and `jax.grad`. A run that
     fails does not raise: see `Result.success` and `Result.message`.
@@ -46,20 +46,21 @@ def minimize(
     0.8846 True
 
     Args:
-        g: A function `(x, *args)` that returns a scalar.
-        h: The same, and it may have kinks. None means 0.
+        g: A function `(x, *args)` that returns a scalar. If it has kinks, see `penalty` and
+            `BSSM.nonsmooth()`.
+        h: The same, and any method takes its kinks. None means 0.
         x0: The start: a number, an array, a list of numbers, or a pytree of those, real or
             complex. Integers become floats. It may also be a model of Equinox or Flax NNX, whose
             floating leaves are optimised while the rest are carried through unchanged.
         args: More arguments for g and h. Arrays and floats are traced, also within a pytree.
             All else is static: a new integer or string, or a changed object, compiles again.
-        method: `BSSM()`, `BSSM.paper(beta)`, `DCA()`, `BDCA()` or `PLM()`.
+        method: `BSSM()`, `BSSM.nonsmooth()`, `BSSM.paper(beta)`, `DCA()`, `BDCA()` or `PLM()`.
         constraints: A `Box`, `Simplex`, `Polyhedron` or `ConvexSet`, on which the start is
             projected; or a list of one such set and any number of `Nonlinear`. SciPy's `Bounds`,
             `LinearConstraint` and `NonlinearConstraint` are accepted too.
         rtol: With `atol`, stop once ‖x_{k+1} − x_k‖ < atol + rtol·‖x_{k+1}‖.
         atol: None is chosen from the dtype and the problem's scale. If both are None, the run
-            also verifies that the point is critical before it reports success.
+            also checks the curvature, and rescales the variables, before it reports success.
         max_steps: The most updates of x. None is 10,000, or 100 if unrolled.
         history: True records a `History` of `max_steps + 1` rows. "iterates" adds x to it.
             One of over 2 GiB is refused.
