@@ -34,11 +34,11 @@ class Duals(NamedTuple):
 
     @property
     def weights(self) -> Array:
-        return self.stiffness / self.norms / self.norms
+        return self.stiffness / self.norms**2
 
     def shift(self, conditions: Conditions, values: Array) -> tuple[Array, Array]:
         """s, and the next multipliers."""
-        slack = ratio(-self.multipliers, self.weights)
+        slack = -self.multipliers * self.norms * (self.norms * ratio(1, self.stiffness))
         shift = conditions.excess(values, slack)
         active = (slack < values - conditions.upper) | (slack >= values - conditions.lower)
         return shift, jnp.where(active, self.multipliers + self.weights * shift, 0)

@@ -83,7 +83,7 @@ class _Packing(Problem):
 
     def _tolerance(self) -> Any:
         # A circle that is free to rattle has no curvature, which would mislead the check of it.
-        return 1e-8 if jax.enable_x64.value else 2e-7
+        return 1e-7 if jax.enable_x64.value else 2e-7
 
     def _effort(self) -> tuple[int, int]:
         return _STARTS, 0

@@ -9,14 +9,13 @@ import numpy as np
 from jax import Array, lax, random
 
 from bssm_jax._base import inputs
-from bssm_jax._base.numerics import dot, eps
+from bssm_jax._base.numerics import dot
 from bssm_jax._base.pytree import PyTree, Scalar
 from bssm_jax._objective.point import Curved
 from bssm_jax.constraints.penalties import L1
-from bssm_jax.problems import _data, _path, _sparse
+from bssm_jax.problems import _columns, _data, _path
 from bssm_jax.problems._linear_model import Coefficients, Model
 from bssm_jax.problems._shrinkage import SHRINKAGES
-from bssm_jax.problems._sparse import Sparse
 from bssm_jax.problems.base import Problem
 from bssm_jax.results import Result
 
@@ -66,12 +65,15 @@ def sparse_regression(
     gamma = inputs.number(
         "gamma", shrinkage.gamma if gamma is None else gamma, shrinkage.lowest, top
     )
-    X = _sparse.matrix("X", X) if _sparse.is_sparse(X) else _data.finite("X", X, 2)
-    y = _data.per_row("y", y, "X", X.shape[0])
+    columns = _columns.of(X, intercept)
+    y = _data.per_row("y", y, "X", columns.features.shape[1])
     if loss == "logistic":
         _check_labels(y, intercept)
-    model = _model(X, y, alpha, gamma, penalty, loss == "logistic", intercept)
-    weight = L1(Coefficients(model.slope(model.alpha), 0.0))
+    # The features stay out of `jit`, which would copy them.
+    options = penalty, loss == "logistic", intercept
+    model = _model(columns._replace(features=None), y, alpha, gamma, *options)
+    model = model._replace(features=columns.features)
+    weight = L1(Coefficients(shrinkage.slope(alpha, gamma), 0.0))
     return _Regression(_loss, _relief, (model,), phi=_phi, sampler=_guess, penalty=weight)
 
 
@@ -84,27 +86,19 @@ def _check_labels(y: Array, intercept: bool) -> None:
 
 @partial(jax.jit, static_argnums=(4, 5, 6))
 def _model(
-    X: Any, y: Array, alpha: Array, gamma: Array, penalty: str, logistic: bool, intercept: bool
+    columns: _columns.Columns,
+    y: Array,
+    alpha: Array,
+    gamma: Array,
+    penalty: str,
+    logistic: bool,
+    intercept: bool,
 ) -> Model:
-    m, n = X.shape
-    features: Any
-    if isinstance(X, Sparse):
-        features = Sparse(X.values.astype(jnp.result_type(X.values, y)), X.columns, X.rows, (n, m))
-        ones = jnp.ones(m, features.values.dtype)
-        means = features @ ones / m * intercept
-        squares = features._replace(values=features.values**2) @ ones / m - means**2
-        squares = jnp.where(squares > 8 * eps(means) * means**2, squares, 0)
-    else:
-        features = X.T.astype(jnp.result_type(X, y))
-        # Measuring from the first row makes a constant column exactly zero.
-        origin = features[:, 0] * intercept
-        offsets = jnp.mean(features - origin[:, None], axis=1) * intercept
-        features, means = features - origin[:, None] - offsets[:, None], origin + offsets
-        squares = jnp.mean(features**2, axis=1)
+    _, means, squares = columns
     spreads = lax.stop_gradient(jnp.sqrt(jnp.where(squares > 0, squares, 1)))
     y = jnp.where(y > 0, 1, -1) if logistic else y
     y, alpha, gamma = (jnp.asarray(a, means.dtype) for a in (y, alpha, gamma))
-    return Model(features, means, spreads, y, alpha, gamma, penalty, logistic, intercept)
+    return Model(columns.features, means, spreads, y, alpha, gamma, penalty, logistic, intercept)
 
 
 def _loss(x: Coefficients, model: Model) -> Array:
