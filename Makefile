@@ -17,6 +17,7 @@ test: $(VENV)/.with-test
 
 test-all: $(VENV)/.with-test
 	$(PYTEST)
+	BSSM_OPTIMISE=1 $(PYTEST) -m optimised
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -215,6 +215,7 @@ def test_a_root_is_steep_at_its_bound(dtype, tol, root):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_maximum_has_the_gradient_of_its_largest_term(x64):
     """With plain `jax.grad`, XLA's fused arithmetic can lose the largest term of this one."""
     rng = np.random.default_rng(0)

@@ -109,6 +109,7 @@ def test_progress(capfd):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_single_kernel_takes_every_operation_on_its_list(dtype, monkeypatch):
     seen, fits = [], xla_cpu._fits_one_kernel
     monkeypatch.setattr(xla_cpu, "_fits_one_kernel", lambda *a: seen.append(fits(*a)) or seen[-1])
