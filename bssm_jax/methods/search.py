@@ -44,6 +44,11 @@ class Line(NamedTuple):
         line = Line.opening(self.y, self.bracket is not None)._replace(opens=jnp.array(False))
         return line._replace(d=proposal.d, beta=proposal.beta, slope_x=proposal.slope)
 
+    def slope_at(self, region: Region, face: Face, x: Point, trial: Point) -> Array:
+        """The slope of φ along d at the trial point, from its change since x."""
+        u = region.change(face, trial.x, trial.x - x.x, trial.gradient - x.gradient)
+        return self.slope_x + dot(u, self.d)
+
 
 class Verdict(NamedTuple):
     finished: Array
@@ -72,8 +77,7 @@ def review(
     boost, backtrack = method.search()
     finite, at_y = trial.finite, line.boost == 0
     trial = select(finite | line.opens, trial, x)  # which keeps NaN out of unrolled derivatives
-    u = region.change(face, trial.x, trial.x - x.x, trial.gradient - x.gradient)
-    slope = line.slope_x + dot(u, line.d)
+    slope = line.slope_at(region, face, x, trial)
     # Stretching a step would stretch its rounding errors too, and carry it off its face.
     finest = 0 * resolution if region.constrained else resolution
     ray = Ray(length(line.d), line.slope_x, jnp.where(at_y, slope, line.slope_y), finest)

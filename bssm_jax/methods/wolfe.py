@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._base.numerics import dot, length
+from bssm_jax._base.numerics import length
 from bssm_jax._base.pytree import select
 from bssm_jax._objective.point import Point
 from bssm_jax.constraints.base import Face, Region
@@ -35,8 +35,7 @@ def review(
     A search that narrows down on a kink ends with a trial beyond it, even if x cannot move.
     """
     assert line.bracket is not None
-    u = region.change(face, trial.x, trial.x - x.x, trial.gradient - x.gradient)
-    slope, change = line.slope_x + dot(u, line.d), trial.fun - x.fun
+    slope, change = line.slope_at(region, face, x, trial), trial.fun - x.fun
     shortest, longest = line.bracket
     # Where values tell nothing, the slopes of a convex φ bound its change.
     bound = shortest * _RISEN * line.slope_x + (1 - shortest) * slope
