@@ -17,8 +17,9 @@ from bssm_jax._objective.objective import Function, Objective
 from bssm_jax._objective.tracing import traces
 from bssm_jax.constraints.base import Constraints, Region
 from bssm_jax.constraints.convert import separate
-from bssm_jax.constraints.nonlinear import Conditions, Nonlinear
+from bssm_jax.constraints.nonlinear import Nonlinear
 from bssm_jax.constraints.penalties import Penalty
+from bssm_jax.constraints.rows import NonlinearRows
 from bssm_jax.methods.base import Method
 from bssm_jax.methods.bssm import BSSM
 from bssm_jax.results import Result
@@ -137,7 +138,7 @@ class Request(Module):
 
         method, rtol, atol = jax.tree.map(cast, (self.method, self.rtol, self.atol))
         options = self.max_steps, self.history, self.unrolled
-        conditions = Conditions.of(self.nonlinear, layout, args) if self.nonlinear else None
+        conditions = NonlinearRows.of(self.nonlinear, layout, args) if self.nonlinear else None
         task = Task(objective, region, method, rtol, atol, *options, _solve.subproblem)
         return task._replace(conditions=conditions)
 

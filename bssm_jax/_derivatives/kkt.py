@@ -11,7 +11,7 @@ from bssm_jax._base.numerics import dot, length, magnitude, ratio, scatter_like
 from bssm_jax._base.pytree import Module
 from bssm_jax._objective.objective import Objective
 from bssm_jax.constraints.base import Linear, Region
-from bssm_jax.constraints.nonlinear import Conditions
+from bssm_jax.constraints.rows import NonlinearRows
 
 _SAMPLES = 4  # products that measure the rows; any sizes give the same solution, if less exactly
 
@@ -41,7 +41,7 @@ class Plain(Module):
 class Lagrangian(Plain):
     """Its unknowns are x and then the multipliers."""
 
-    conditions: Conditions
+    conditions: NonlinearRows
 
     @property
     def _n(self) -> int:

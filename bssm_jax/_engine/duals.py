@@ -13,7 +13,7 @@ from jax import Array
 
 from bssm_jax._base.numerics import dot, length, magnitude, ratio
 from bssm_jax._objective.point import Parts, Point
-from bssm_jax.constraints.nonlinear import Conditions
+from bssm_jax.constraints.rows import NonlinearRows
 
 
 class Duals(NamedTuple):
@@ -28,7 +28,7 @@ class Duals(NamedTuple):
     hopeless: Array  # those of them at which the violation was stationary
 
     @classmethod
-    def blank(cls, conditions: Conditions, x: Array) -> "Duals":
+    def blank(cls, conditions: NonlinearRows, x: Array) -> "Duals":
         zeros, zero, none = jnp.zeros_like(conditions.lower), jnp.zeros((), x.dtype), jnp.int32(0)
         return cls(zeros, zeros + 1, zeros, zero, x, zero + jnp.inf, zero, none, none)
 
@@ -36,7 +36,7 @@ class Duals(NamedTuple):
     def weights(self) -> Array:
         return self.stiffness / self.norms**2
 
-    def shift(self, conditions: Conditions, values: Array) -> tuple[Array, Array]:
+    def shift(self, conditions: NonlinearRows, values: Array) -> tuple[Array, Array]:
         """s, and the next multipliers."""
         slack = -self.multipliers * self.norms * (self.norms * ratio(1, self.stiffness))
         shift = conditions.excess(values, slack)
@@ -47,7 +47,7 @@ class Duals(NamedTuple):
         """About how far x is from meeting the constraints."""
         return magnitude(shift / self.norms)
 
-    def augment(self, conditions: Conditions, point: Point) -> Point:
+    def augment(self, conditions: NonlinearRows, point: Point) -> Point:
         values, pullback = jax.vjp(conditions.values, point.x)
         shift, multipliers = self.shift(conditions, values)
         gradient = point.gradient + pullback(multipliers)[0]

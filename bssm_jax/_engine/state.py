@@ -15,7 +15,7 @@ from bssm_jax._engine.scale import Scale
 from bssm_jax._objective.objective import Objective
 from bssm_jax._objective.point import Parts, Point
 from bssm_jax.constraints.base import Face, Region
-from bssm_jax.constraints.nonlinear import Conditions
+from bssm_jax.constraints.rows import NonlinearRows
 from bssm_jax.methods.base import Method, Setting
 from bssm_jax.results import History, Result, Status
 
@@ -39,7 +39,7 @@ class Task(Module):
     unrolled: bool = dataclasses.field(metadata=STATIC)
     solve: Callable[..., Result] = dataclasses.field(metadata=STATIC)  # (task, f, x) for DCA
     report: Callable[["Run"], None] | None = dataclasses.field(default=None, metadata=STATIC)
-    conditions: Conditions | None = None
+    conditions: NonlinearRows | None = None
 
     @property
     def trusts_steps(self) -> bool:
