@@ -1,12 +1,7 @@
 """Nonlinear and large sparse constraints, beside SLSQP and dccp."""
 
-import importlib
-import importlib.util
-import sys
 import time
-import types
 import warnings
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +9,6 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 from common import header, in_new_process, peak_gib, row, setup, timed
-from jax.flatten_util import ravel_pytree
 
 import bssm_jax as bssm
 
@@ -39,60 +33,6 @@ def slsqp(fun, equalities, inequalities, bounds=None):
     return lambda x0: scipy.optimize.minimize(
         value_and_gradient, x0, jac=True, bounds=bounds, constraints=rows, **options
     )
-
-
-def hock_schittkowski_problems():
-    """The even-numbered ones of `sif2jax`, without its slow import of all the others."""
-    root = Path(importlib.util.find_spec("sif2jax").origin).parent
-    files = [f for f in root.glob("cutest/*/hs*.py") if f.stem[2:].isdigit()]
-    for folder in {root, root / "cutest", *(f.parent for f in files)}:
-        name = ".".join(folder.relative_to(root.parent).parts)
-        sys.modules[name] = types.ModuleType(name)
-        sys.modules[name].__path__ = [str(folder)]
-    for file in sorted(files, key=lambda f: int(f.stem[2:])):
-        if int(file.stem[2:]) % 2 == 0 and "equations" not in file.parent.name:
-            module = importlib.import_module(f"sif2jax.cutest.{file.parent.name}.{file.stem}")
-            problem = getattr(module, file.stem.upper())()
-            if hasattr(problem, "constraint") and problem.expected_objective_value is not None:
-                yield problem
-
-
-def stated(problem):
-    """φ, the equalities and inequalities (or None), and the bounds."""
-
-    def part(index):
-        if problem.constraint(problem.y0)[index] is not None:
-            return lambda y: ravel_pytree(problem.constraint(y)[index])[0]
-
-    bounds = [np.broadcast_to(b, problem.y0.shape) for b in problem.bounds or (-np.inf, np.inf)]
-    return lambda y: problem.objective(y, problem.args), part(0), part(1), bounds
-
-
-def solve_stated(x0, fun, equalities, inequalities, bounds):
-    constraints = [bssm.Box(*bounds)] if np.isfinite(bounds).any() else []
-    constraints += [bssm.Nonlinear(equalities, 0, 0)] if equalities else []
-    constraints += [bssm.Nonlinear(inequalities, 0)] if inequalities else []
-    return bssm.minimize(fun, None, x0, constraints=constraints)
-
-
-def hock_schittkowski():
-    title = "Hock-Schittkowski: success, within 1e-6 of feasible and 1e-4 of the stated optimum"
-    header(title, "problem", "status", "evaluations", "violation", "solved", "by SLSQP")
-    totals = np.zeros(4, int)
-    for problem in hock_schittkowski_problems():
-        fun, equalities, inequalities, bounds = parts = stated(problem)
-        ours = solve_stated(problem.y0, *parts)
-        theirs = slsqp(fun, equalities, inequalities, list(zip(*bounds, strict=True)))(problem.y0)
-        least, violations, solved = float(problem.expected_objective_value), [], []
-        for result in ours, theirs:
-            parts = [abs(equalities(result.x))] if equalities else []
-            parts += [-inequalities(result.x)] if inequalities else []
-            violations.append(float(np.max(np.concatenate(parts), initial=0)))
-            low = result.fun <= least + 1e-4 * max(1, abs(least))
-            solved.append(bool(result.success and low and violations[-1] <= 1e-6))
-        totals += 1, *solved, bool(ours.success) and violations[0] > 1e-6
-        row(problem.name, bssm.Status(int(ours.status)).name, ours.nfev, violations[0], *solved)
-    print("\nOf {}: {} solved, {} by SLSQP; {} infeasible successes.".format(*totals))
 
 
 def _per_start(solve, starts):
@@ -218,6 +158,6 @@ def transport():
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (hock_schittkowski, circles, charges, transport)}
+    parts = {f.__name__: f for f in (circles, charges, transport)}
     for part in setup(__doc__, parts):
         parts[part]()

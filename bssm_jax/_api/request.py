@@ -12,7 +12,7 @@ from bssm_jax._base import inputs, meshes
 from bssm_jax._base.pytree import STATIC, Layout, Module, Packed, PyTree, Scalar, unwrapped, wrapped
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._derivatives.implicit import NO_DERIVATIVE
-from bssm_jax._engine.state import Task
+from bssm_jax._engine.state import FlatResult, Task
 from bssm_jax._objective.objective import Function, Objective
 from bssm_jax._objective.tracing import traces
 from bssm_jax.constraints.base import Constraints, Region
@@ -42,6 +42,7 @@ class Request(Module):
     history: bool | str = dataclasses.field(metadata=STATIC)
     unrolled: bool = dataclasses.field(metadata=STATIC)
     has_aux: bool = dataclasses.field(metadata=STATIC)
+    smooths: bool = dataclasses.field(default=True, metadata=STATIC)  # kinks, where the method can
 
     @classmethod
     def checked(
@@ -138,9 +139,9 @@ class Request(Module):
 
         method, rtol, atol = jax.tree.map(cast, (self.method, self.rtol, self.atol))
         options = self.max_steps, self.history, self.unrolled
-        conditions = NonlinearRows.of(self.nonlinear, layout, args) if self.nonlinear else None
-        task = Task(objective, region, method, rtol, atol, *options, _solve.subproblem)
-        return task._replace(conditions=conditions)
+        rows = NonlinearRows.of(self.nonlinear, layout, args) if self.nonlinear else None
+        task = Task(objective, region, method, rtol, atol, *options, _solve.subproblem, rows=rows)
+        return _solve.prepared(task) if self.smooths else task
 
 
 def flatten(layout: Layout, x0: PyTree) -> Array:
@@ -155,6 +156,7 @@ def with_aux(objective: Objective, result: Result) -> Result:
 
 def unflatten(layout: Layout, result: Result) -> Result:
     """Give the points of a result the structure of x0, in a form that `jit` can return."""
+    result = result.public() if isinstance(result, FlatResult) else result
     result = meshes.retyped(result, layout.varying) if layout.varying else result
     history = result.history
     if history is not None and history.x is not None:

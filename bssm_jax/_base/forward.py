@@ -5,12 +5,14 @@ from collections.abc import Callable
 import jax
 from jax import Array
 
+from bssm_jax._base.pytree import T
 
-def directional(f: Callable[[Array], Array], x: Array) -> Callable[[Array], Array] | None:
+
+def directional(f: Callable[[Array], T], x: Array) -> Callable[[Array], T] | None:
     """v ↦ f′(x)v, or None if forward mode cannot differentiate f, as with a callback in it."""
 
     @jax.jit
-    def product(x: Array, v: Array) -> Array:
+    def product(x: Array, v: Array) -> T:
         return jax.jvp(f, (x,), (v,))[1]
 
     try:
@@ -23,17 +25,17 @@ def directional(f: Callable[[Array], Array], x: Array) -> Callable[[Array], Arra
 
 
 def products(
-    f: Callable[[Array], Array],
+    f: Callable[[Array], T],
     x: Array,
-    at_x: Array,
+    at_x: T,
     nudged: Callable[[Array], tuple[Array, Array]],
     exact: bool = True,
-) -> Callable[[Array], Array]:
+) -> Callable[[Array], T]:
     """v ↦ f′(x)v, by a difference if need be. `nudged(v)` gives a point x + tv near x, and t."""
 
-    def difference(v: Array) -> Array:
+    def difference(v: Array) -> T:
         y, t = nudged(v)
-        return (f(y) - at_x) / t
+        return jax.tree.map(lambda new, old: (new - old) / t, f(y), at_x)
 
     return (directional(f, x) if exact else None) or difference
 

@@ -39,14 +39,14 @@ def attach(task: Task, x0: Array, result: Result) -> Result:
     size = jnp.fmax(length(result.x), length(lax.stop_gradient(x0)))
     data, x = Plain(task.objective, task.region), result.x
     if task.method.takes_kinks():
-        return _refused((data, task.conditions), result)
-    if task.conditions is None or result.multipliers is None:
+        return _refused((data, task.rows), result)
+    if task.rows is None or result.multipliers is None:
         x, fun = _solution(data, x, result.fun, result.success, size)
         return result._replace(x=x, fun=fun)
     both = jnp.concatenate([x, *map(jnp.ravel, result.multipliers)])
-    data = Lagrangian(task.objective, task.region, task.conditions)
+    data = Lagrangian(task.objective, task.region, task.rows)
     both, fun = _solution(data, both, result.fun, result.success, size)
-    multipliers = task.conditions.split(both[x.size :])
+    multipliers = task.rows.split(both[x.size :])
     return result._replace(x=both[: x.size], fun=fun, multipliers=multipliers)
 
 

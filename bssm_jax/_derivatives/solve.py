@@ -16,6 +16,13 @@ from bssm_jax.results import Result
 _SMOOTH_SOLVER = BSSM(probe=False)
 
 
+def prepared(task: Task) -> Task:
+    """The task, with multipliers for its convex kinks if its method can use them."""
+    if task.unrolled or not task.method.search()[1]:
+        return task
+    return task if task.method.takes_kinks() else task.with_kinks()
+
+
 def freeze(task: Task, x0: Array) -> tuple[Task, Array]:
     """Hide the loop from autodiff, unless it is to be unrolled."""
     return (task, x0) if task.unrolled else lax.stop_gradient((task, x0))
@@ -52,4 +59,4 @@ def subproblem(task: Task, f: Callable[[Array], Array], x: Array) -> Result:
         unrolled=False,
         report=None,
     )
-    return solve(inner, x)
+    return solve(prepared(inner), x)

@@ -14,9 +14,9 @@ from jax import Array, lax
 from bssm_jax._base.batching import compact_while, in_any_lane, written_at_once
 from bssm_jax._base.numerics import length, ratio
 from bssm_jax._base.pytree import select, when
-from bssm_jax._engine import outer
-from bssm_jax._engine.rest import Step, Watch, judge
-from bssm_jax._engine.state import DESCENDING, STOPPED, Run, Task
+from bssm_jax._engine import multipliers
+from bssm_jax._engine.state import DESCENDING, STOPPED, UPDATE, Run, Task
+from bssm_jax._engine.stopping import Step, Watch, judge
 from bssm_jax._objective.point import Point
 from bssm_jax.methods import search, wolfe
 from bssm_jax.methods.base import Move
@@ -73,10 +73,18 @@ def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
     moves = finished & (opening | jnp.any(new.x != old.x)) if task.unrolled else finished
     first, new = going & (run.nfev == 0), select(moves, new, old)
     # The function itself is new at the start, and wherever the multipliers are.
-    blind = opening if task.conditions is not None else first
+    blind = opening if task.has_multipliers else first
     move = Move(new.x - old.x, jnp.where(blind, 0, new.gradient - old.gradient))
     new, line, move = written_at_once((new, line, move))
-    step = Step(old, move, run.length(move.s), noise, first, finished & ~opening)
+    step = Step(
+        old,
+        move,
+        run.length(move.s),
+        noise,
+        first,
+        finished & ~opening,
+        going & ~finished & (line.boost == 0),
+    )
     norm, nit = run.length(new.x), run.nit + (step.length > 0).astype(jnp.int32)
     run = run._replace(
         point=new,
@@ -90,9 +98,11 @@ def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
     # Step 3's test of d.
     run, watch = judge(task, run, descent.watch, step)
     run = run.ended(finished & (run.phase != STOPPED) & (nit >= task.max_steps), run.status)
-    run = run.ended(fatal, Status.NON_FINITE)
-    if task.conditions is not None:
-        run, renewed = outer.update(task, run, step, line.slope_x)
+    # After the start, a point that cannot be evaluated again has overflowed in a term of ours.
+    run = run.entered(fatal, UPDATE) if task.has_multipliers else run
+    run = run.ended(fatal & first if task.has_multipliers else fatal, Status.NON_FINITE)
+    if task.has_multipliers:
+        run, renewed = multipliers.renew(task, run, step, line.slope_x)
         reopened = line._replace(boost=jnp.zeros_like(line.boost), opens=renewed)
         line = select(renewed, reopened, line)
         watch = select(renewed, Watch(run.last_stop, jnp.int32(0)), watch)

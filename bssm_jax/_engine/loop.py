@@ -8,7 +8,7 @@ from bssm_jax._base.pytree import select, when
 from bssm_jax._engine.descend import Descent, begin, descend, trip
 from bssm_jax._engine.examine import examine
 from bssm_jax._engine.hull import certify
-from bssm_jax._engine.outer import tighten
+from bssm_jax._engine.multipliers import decide
 from bssm_jax._engine.state import Run, Task
 
 
@@ -16,7 +16,7 @@ from bssm_jax._engine.state import Run, Task
 def review(task: Task, run: Run) -> Run:
     """End a run whose descent is over, or send it down again."""
     examined = (certify if task.method.takes_kinks() else examine)(task, run)
-    return examined if task.conditions is None else tighten(task, examined, run.running)
+    return decide(task, run, examined) if task.has_multipliers else examined
 
 
 def finish(task: Task, run: Run) -> Run:

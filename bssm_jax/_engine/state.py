@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from bssm_jax._base.numerics import eps, length, magnitude, ratio
 from bssm_jax._base.pytree import STATIC, Module
-from bssm_jax._engine.duals import Duals
+from bssm_jax._engine.lagrangian import Augmentation, Lagrangian
 from bssm_jax._engine.scale import Scale
 from bssm_jax._objective.objective import Objective
 from bssm_jax._objective.point import Parts, Point
@@ -19,9 +19,12 @@ from bssm_jax.constraints.rows import NonlinearRows
 from bssm_jax.methods.base import Method, Setting
 from bssm_jax.results import History, Result, Status
 
-# A descent is under way; has stopped at a small step; has paused to have D checked, or to have its
-# constraints tightened. Or all is over.
-DESCENDING, STOPPED, PAUSED, LOOSE, DONE = range(5)
+# The phases of a run: its descent is under way, has paused to have the scales of the variables
+# measured, has stopped at a small step, or waits for an update of its penalty. Or all is over.
+DESCENDING, PAUSED, STOPPED, UPDATE, DONE = range(5)
+
+FLOOR = 0.01
+"""The share of its largest size that still counts for a variable that has fallen to zero."""
 
 _FIRST_PAUSE = 64  # iterations; a well-scaled run has mostly ended by then
 
@@ -39,7 +42,20 @@ class Task(Module):
     unrolled: bool = dataclasses.field(metadata=STATIC)
     solve: Callable[..., Result] = dataclasses.field(metadata=STATIC)  # (task, f, x) for DCA
     report: Callable[["Run"], None] | None = dataclasses.field(default=None, metadata=STATIC)
-    conditions: NonlinearRows | None = None
+    rows: NonlinearRows | None = None
+
+    @property
+    def lagrangian(self) -> Lagrangian:
+        return Lagrangian(self.objective, self.rows)
+
+    @property
+    def has_multipliers(self) -> bool:
+        return self.rows is not None or self.lagrangian.kink_count > 0
+
+    def with_kinks(self) -> "Task":
+        """The same task, with multipliers for its convex kinks."""
+        rows = None if self.rows is None else self.rows.with_kinks()
+        return self._replace(objective=self.objective.with_kinks(), rows=rows)
 
     @property
     def trusts_steps(self) -> bool:
@@ -61,15 +77,52 @@ class Task(Module):
 
     def evaluate(self, run: "Run", x: Array) -> Point:
         """The function that a run descends. r is in its value, and not in its gradient."""
-        if self.unrolled:
+        if run.outer is not None:
+            point = self.lagrangian.evaluate(x, run.outer.augmentation)
+        elif self.unrolled:
             point = self.objective.evaluate_safely(x, run.point.x)
         else:
             point = self.objective.evaluate(x)
-        if self.region.penalised:
-            point = point.plus(self.region.penalty(x))
-        if self.conditions is None or run.duals is None:
-            return point
-        return run.duals.augment(self.conditions, point)
+        return point.plus(self.region.penalty(x)) if self.region.penalised else point
+
+
+class Anchor(NamedTuple):
+    """The last point at which the rows were measured and found good, to which a run can go back."""
+
+    point: Point
+    multipliers: Array
+    violation: Array
+
+
+class Outer(NamedTuple):
+    """The state of the method of multipliers."""
+
+    augmentation: Augmentation
+    started: Array  # whether the sizes below have been measured
+    largest: Array  # the most that each variable has been
+    units: Array  # the size of each row and kink, from which its softness is made
+    first_units: Array
+    pull: Array  # the size of φ
+    stiffness: Array  # the penalty on the rows, with no units
+    sharpness: Array  # the same for the kinks, or 0 while they are taken as written
+    last_worth: Array  # of the last update
+    gain: Array  # about what a step of the descent still gains
+    retreats: Array  # by how much the searches have lately backtracked more than advanced
+    softenings: Array
+    was_feasible: Array
+    anchor: Anchor
+
+    @classmethod
+    def at_start(cls, multipliers: Array, point: Point) -> "Outer":
+        x, zero, no, count = point.x, jnp.zeros_like(point.fun), jnp.array(False), jnp.int32(0)
+        # A variable that starts at zero is guessed to be like the others.
+        typical = ratio(jnp.sum(jnp.abs(x)), jnp.sum(x != 0, dtype=x.dtype), 1)
+        largest, ones = jnp.where(x == 0, FLOOR * typical, jnp.abs(x)), multipliers + 1
+        augmentation = Augmentation(multipliers, multipliers, multipliers, zero)
+        penalties, anchor = (zero, zero + 3, zero), Anchor(point, multipliers, zero)
+        return cls(
+            augmentation, no, largest, ones, ones, *penalties, zero, zero, count, count, no, anchor
+        )
 
 
 class Run(NamedTuple):
@@ -88,7 +141,7 @@ class Run(NamedTuple):
     nit: Array
     nfev: Array
     history: History | None
-    duals: Duals | None = None
+    outer: Outer | None = None
 
     @property
     def running(self) -> Array:
@@ -140,24 +193,45 @@ def init(task: Task, x0: Array) -> Run:
         nfev=count,
         history=history,
     )
-    if task.conditions is not None:
-        duals, usable = Duals.blank(task.conditions, x), usable & task.conditions.consistent
-        parts = Parts(jnp.where(usable, zero, jnp.nan), jnp.where(usable, duals.norms, jnp.nan))
-        run = run._replace(duals=duals, point=run.point._replace(parts=parts))
+    if task.has_multipliers:
+        usable &= True if task.rows is None else task.rows.consistent
+        lagrangian, unknown = task.lagrangian, jnp.where(usable, zero, jnp.nan)
+        values, multipliers = jnp.full(lagrangian.row_count, unknown), lagrangian.spread(zero, zero)
+        parts = Parts(unknown, values, multipliers, zero, zero, zero, zero, jnp.array(False))
+        point = run.point._replace(parts=parts)
+        run = run._replace(point=point, outer=Outer.at_start(multipliers, point))
     return run.ended(~usable, Status.INFEASIBLE).ended(~finite, Status.NON_FINITE)
 
 
-def result(task: Task, run: Run) -> Result:
-    """The outcome, with x still flat."""
+class FlatResult(Result):
+    """A result whose x is still flat, with what its derivative needs to know of the kinks."""
+
+    kinks: tuple[Array, Array] | None = None  # their multipliers, and a softness for each
+
+    def public(self) -> Result:
+        return Result(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Result)})  # type: ignore[arg-type]
+
+
+def result(task: Task, run: Run) -> FlatResult:
     point = run.point
     x, v, face, region = lax.stop_gradient((point.x, point.gradient, run.face, task.region))
     if region.constrained:
         v = x - region.proximal(x - v, face, jnp.ones((), x.dtype))[0]
     criticality = jnp.where(point.finite, magnitude(v), jnp.nan)
-    done = Result(point.x, point.objective, run.status, run.nit, run.nfev, criticality, run.history)
-    if task.conditions is None or run.duals is None or point.parts is None:
+    done = FlatResult(
+        point.x, point.objective, run.status, run.nit, run.nfev, criticality, run.history
+    )
+    if run.outer is None or point.parts is None:
         return done
-    values = point.parts.values
-    excess = jnp.where(jnp.isnan(values), values, task.conditions.excess(values))
-    multipliers = task.conditions.split(run.duals.shift(task.conditions, values)[1])
-    return done._replace(violation=jnp.max(jnp.abs(excess), initial=0), multipliers=multipliers)
+    lagrangian, values = task.lagrangian, point.parts.values
+    row_multipliers, kink_multipliers = lagrangian.split(point.parts.multipliers)
+    if lagrangian.kink_count:
+        softness, units = (
+            lagrangian.split(a)[1] for a in (run.outer.augmentation[1], run.outer.units)
+        )
+        done = done._replace(kinks=(kink_multipliers, jnp.where(softness > 0, units, 0)))
+    if task.rows is None:
+        return done
+    excess = jnp.where(jnp.isnan(values), values, task.rows.excess(values))
+    violation = jnp.max(jnp.abs(excess), initial=0)
+    return done._replace(violation=violation, multipliers=task.rows.split(row_multipliers))

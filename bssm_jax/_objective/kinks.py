@@ -1,141 +1,169 @@
-"""A pass over a jaxpr that makes its derivatives at kinks safe."""
+"""The search of a jaxpr for the kinks that may be convex in φ, which are given multipliers."""
 
+import dataclasses
+import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
 from jax.extend import core
 
-from bssm_jax._base.numerics import eps, sqrt
+from bssm_jax._base import meshes
+from bssm_jax._objective import jaxprs
+from bssm_jax._objective.spellings import Atom, Graph, Kink, is_named, recognise, squared
+from bssm_jax._objective.supports import Capped, Interval
+
+Signs = frozenset[float]
+"""The signs that the derivative of φ in some variable may have."""
+
+RISING, FALLING = frozenset({1.0}), frozenset({-1.0})
+EITHER = RISING | FALLING
+
+# These operations never fall as an operand rises.
+_MONOTONE = """
+    add add_any broadcast_in_dim concatenate convert_element_type copy cumsum dynamic_slice exp
+    expm1 gather log log1p logistic max min pad reduce_max reduce_min reduce_sum reshape rev
+    select_n slice split sqrt squeeze stack tanh transpose unstack
+""".split()  # noqa: SIM905
+# These may hold a kink, so one that no rule has recognised leaves the search incomplete.
+_SUSPECT = """
+    abs clamp cummax cummin eigh eig max min reduce_max reduce_min reduce_window_max select_n
+    sign sort sqrt svd top_k
+""".split()  # noqa: SIM905
 
 
-@jax.jit
-def _power(x: Array, p: Array) -> Array:
-    """x ** p for 0 < p < 1, with the slope at 0 chosen as in `sqrt`."""
-    return jnp.where(x == 0, x * p * eps(x) ** (p - 1), jnp.where(x == 0, 1, x) ** p)
+class Site(NamedTuple):
+    """A kink, and where its multipliers lie in the flat vector of them all."""
+
+    kink: Kink
+    shape: tuple[int, ...]  # of its argument
+    span: slice
 
 
-@jax.jit
-def _hypot(a: Array, b: Array) -> list[Array]:
-    """`lax.hypot`, where JAX has it: the length, and the cosine and sine of the angle."""
-    longer = lax.stop_gradient(jnp.maximum(jnp.abs(a), jnp.abs(b)))
-    # In this unit the squares stay in range, and so does the unit's reciprocal.
-    tiny = float(jnp.finfo(a.dtype).tiny)
-    unit = jnp.where(longer > 0, jnp.clip(longer, tiny, 1 / tiny), 1)
-    a, b = a / unit, b / unit
-    size = sqrt(a * a + b * b)
-    return [unit * size, *(side / jnp.where(size == 0, 1, size) for side in (a, b))]
+@dataclasses.dataclass(frozen=True, eq=False)
+class Kinks:
+    """A function with its calls inlined, and its sites by the variable that each one makes."""
+
+    jaxpr: core.Jaxpr
+    sites: dict[core.Var, Site]
+    size: int  # the number of multipliers
+    complete: bool  # whether nothing else in the function could hold a kink
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _extreme(largest: bool, axes: tuple[int, ...], x: Array) -> Array:
-    """`max` or `min`, differentiated at the first entry that attains it.
+def as_written(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, hidden from the search. It is for one whose kinks are known to be concave."""
 
-    JAX finds that entry by comparing each with the result. XLA may compute the entries twice
-    and round them differently, and then none is equal and the gradient is wrong. JAX also shares
-    a tie, so that two equal cluster centres would never part.
-    """
-    return (jnp.max if largest else jnp.min)(x, axis=axes)
+    def hidden(*args: Any) -> Any:
+        def as_written() -> Any:
+            return function(*args)
 
+        return jax.jit(as_written)()
 
-@_extreme.defjvp
-def _extreme_jvp(largest: bool, axes: tuple[int, ...], primals: Any, tangents: Any) -> Any:
-    def by_rows(x: Array) -> Array:
-        rows = jnp.moveaxis(x, axes, range(-len(axes), 0))
-        return rows.reshape(*rows.shape[: x.ndim - len(axes)], -1)
-
-    rows, changes = by_rows(*primals), by_rows(*tangents)
-    value, first = _largest(lax.stop_gradient(rows if largest else -rows))
-    chosen = lax.broadcasted_iota(jnp.int32, rows.shape, rows.ndim - 1) == first[..., None]
-    return _chosen(rows, chosen, value if largest else -value), _sum_of(chosen, changes)
+    return hidden
 
 
-def _sum_of(chosen: Array, rows: Array) -> Array:
-    return jnp.sum(jnp.where(chosen, rows, 0), axis=-1)
+def find(jaxpr: core.Jaxpr, output: int, signs: Signs) -> Kinks | None:
+    """The kinks behind this output, which enters φ with these signs. None if there is none."""
+    jaxpr = jaxprs.pruned(jaxprs.shared(jaxprs.inlined(jaxpr, _is_transparent)))[0]
+    graph, found, complete = Graph(jaxpr), {}, True
+    reached: dict[Atom, Signs] = {}
+    unsquared: set[Atom] = set()
+
+    def reach(atom: Atom, signs: Signs, is_squared: bool = False) -> None:
+        if graph.moves(atom):
+            reached[atom] = reached.get(atom, frozenset()) | signs
+            unsquared.update(() if is_squared else (atom,))
+
+    reach(jaxpr.outvars[output], signs)
+    for eqn in reversed(jaxpr.eqns):
+        signs = frozenset().union(*(reached.get(v, ()) for v in eqn.outvars))
+        if not signs:
+            continue
+        kink = recognise(graph, eqn) if _is_plain(eqn) else None
+        if kink is None:
+            complete &= not _is_suspect(graph, eqn)
+        elif _may_be_convex(kink, signs) and (eqn.outvars[0] in unsquared or _stays(graph, kink)):
+            found[eqn.outvars[0]] = kink
+        if kink is None or eqn.primitive.name in ("max", "min", "reduce_max", "reduce_min"):
+            for atom, sign in zip(eqn.invars, _slopes(graph, eqn), strict=True):
+                reach(atom, _times(signs, sign), atom is squared(graph, eqn))
+        else:
+            for atom in (*kink.inputs, kink.base):
+                reach(atom, EITHER)
+    return _laid_out(jaxpr, found, complete) if found else None
 
 
-@jax.custom_jvp
-def _chosen(rows: Array, chosen: Array, value: Array) -> Array:
-    """The value of each row's chosen entry, which is known already."""
-    return value
+def _is_transparent(eqn: core.JaxprEqn) -> bool:
+    """Whether to look inside this call. A custom rule is respected, but for JAX's and our own."""
+    if eqn.primitive.name in ("jit", "closed_call"):
+        return not is_named(eqn, "hypot", "as_written")
+    if is_named(eqn, "relu", "relu6", "sqrt"):
+        source = jaxprs.body_of(eqn).jaxpr.debug_info.func_src_info
+        return "jax" in source
+    return False
 
 
-_chosen.defjvp(lambda primals, tangents: (_chosen(*primals), _sum_of(primals[1], tangents[0])))
+def _is_plain(eqn: core.JaxprEqn) -> bool:
+    """Whether it makes real numbers from arrays that lie whole on each device."""
+    avals: list[Any] = [v.aval for v in (*eqn.outvars, *eqn.invars)]
+    if not all(hasattr(a, "sharding") and a.size for a in avals):
+        return False
+    split = any(meshes.is_foreign(a) or any(a.sharding.spec) for a in avals)
+    return jnp.issubdtype(avals[0].dtype, jnp.floating) and not split
 
 
-def _largest(rows: Array) -> tuple[Array, Array]:
-    """The maximum along the last axis and its first index, from one pass."""
-
-    def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        keep = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
-        return lax.max(a[0], b[0]), lax.select(keep, a[1], b[1])
-
-    index = lax.broadcasted_iota(jnp.int32, rows.shape, rows.ndim - 1)
-    none = np.array(-np.inf, rows.dtype), np.int32(rows.shape[-1])
-    return lax.reduce((rows, index), none, better, (rows.ndim - 1,))
-
-
-def _is_hypot(eqn: core.JaxprEqn) -> bool:
-    named = eqn.params["call_jaxpr"].jaxpr.debug_info.func_name == "hypot"
-    return named and (len(eqn.invars), len(eqn.outvars)) == (2, 3)
-
-
-def _is_root(eqn: core.JaxprEqn) -> bool:
-    base, power = eqn.invars
-    return _has_real_entries(base.aval) and isinstance(power, core.Literal) and 0 < power.val < 1
-
-
-def _has_real_entries(aval: Any) -> bool:
-    return aval.size > 0 and jnp.issubdtype(aval.dtype, jnp.floating)
-
-
-def _guard(eqn: core.JaxprEqn) -> core.JaxprEqn:
-    """Swap a root for one with a finite slope at zero, and `max` or `min` for `_extreme`."""
+def _is_suspect(graph: Graph, eqn: core.JaxprEqn) -> bool:
     name = eqn.primitive.name
-    safe: Callable[..., Any]
-    if name == "sqrt" and _has_real_entries(eqn.invars[0].aval):
-        safe = sqrt
-    elif name == "pow" and _is_root(eqn):
-        safe = _power
-    elif name in ("reduce_max", "reduce_min") and _has_real_entries(eqn.invars[0].aval):
-        safe = partial(_extreme, name == "reduce_max", eqn.params["axes"])
-    elif name == "custom_jvp_call" and _is_hypot(eqn):
-        safe = _hypot
-    elif name.startswith("custom_"):  # it has a derivative rule of its own
-        return eqn
-    elif name == "shard_map":
-        return _guard_within_mesh(eqn)
-    else:
-        return eqn.replace(params={k: guarded(v) for k, v in eqn.params.items()})
-    with eqn.ctx.manager:
-        (call,) = jax.make_jaxpr(safe)(*(v.aval for v in eqn.invars)).eqns
-    return eqn.replace(primitive=call.primitive, params=call.params)
+    is_call = "callback" in name or any(True for _ in core.jaxprs_in_params(eqn.params))
+    is_root = name == "pow" and not (graph.number(eqn.invars[1]) or 0) >= 1
+    return is_call or is_root or name in _SUSPECT
 
 
-def _guard_within_mesh(eqn: core.JaxprEqn) -> core.JaxprEqn:
-    """What is swapped into the body of a `shard_map` must be traced in one like it."""
-    params = dict(eqn.params)
-
-    def body() -> None:
-        params["jaxpr"] = guarded(params["jaxpr"])
-
-    axes = params.get("newly_manual_axes") or params["manual_axes"]
-    options = {"mesh": params["mesh"], "axis_names": axes, "check_vma": params["check_vma"]}
-    with eqn.ctx.manager:
-        jax.eval_shape(jax.shard_map(body, in_specs=(), out_specs=None, **options))
-    return eqn.replace(params=params)
+def _may_be_convex(kink: Kink, signs: Signs) -> bool:
+    return callable(kink.factor) or kink.factor in signs
 
 
-def guarded(value: Any) -> Any:
-    """Apply `_guard` throughout a jaxpr, its loops, branches and calls included."""
-    if isinstance(value, core.Jaxpr):
-        return value.replace(eqns=[_guard(eqn) for eqn in value.eqns])
-    if isinstance(value, core.ClosedJaxpr):
-        return value.replace(jaxpr=guarded(value.jaxpr))
-    if type(value) is tuple:
-        return tuple(map(guarded, value))
-    return value
+def _stays(graph: Graph, kink: Kink) -> bool:
+    """Whether the square of this kink is one still. That of a norm or of a hinge is smooth."""
+    if kink.support == Interval(0.0):
+        return all(graph.number(atom) != 0 for atom in kink.inputs)
+    return isinstance(kink.support, Capped)
+
+
+def _slopes(graph: Graph, eqn: core.JaxprEqn) -> list[Signs]:
+    """The signs that the equation's derivative in each operand may have."""
+    name, count = eqn.primitive.name, len(eqn.invars)
+    if name in _MONOTONE:
+        return [RISING] * count
+    if name in ("neg", "sub"):
+        return [RISING, FALLING][-count:]
+    if name in ("mul", "div"):
+        left, right = (graph.number(v) for v in eqn.invars)
+        return [_sign(right), _sign(left) if name == "mul" else EITHER]
+    return [EITHER] * count
+
+
+def _sign(number: float | None) -> Signs:
+    return EITHER if number is None else RISING if number > 0 else FALLING
+
+
+def _times(first: Signs, second: Signs) -> Signs:
+    return frozenset(a * b for a in first for b in second)
+
+
+def _laid_out(jaxpr: core.Jaxpr, found: dict[core.Var, Kink], complete: bool) -> Kinks:
+    sites, size = {}, 0
+    for variable, kink in reversed(found.items()):
+        shape = variable.aval.shape + _argument_shape(kink)[-1:]  # type: ignore[attr-defined]
+        count = math.prod(shape)
+        sites[variable] = Site(kink, shape, slice(size, size + count))
+        size += count
+    return Kinks(jaxpr, sites, size, complete)
+
+
+def _argument_shape(kink: Kink) -> tuple[int, ...]:
+    def blank(atom: Atom) -> jax.Array:
+        return jnp.zeros(atom.aval.shape, atom.aval.dtype)
+
+    return jax.eval_shape(lambda: kink.argument(blank)).shape

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,28 @@ from bssm_jax._base.numerics import full_precision
 from bssm_jax._base.pytree import Layout, Module, Packed, PyTree, conjugated, select, wrapped
 from bssm_jax._objective import sums
 from bssm_jax._objective.point import Curved, Point
+from bssm_jax._objective.smoothing import AtKinks, Smoothing, with_slopes
 from bssm_jax._objective.tracing import Traced
 
 Function = Callable[..., Any]
 
 
+class Terms(NamedTuple):
+    """What the traced φ returns."""
+
+    convex: (
+        Array | None
+    )  # the part in which to look for convex kinks, unless φ is known to have none
+    value: Array
+    size: Array  # of the terms whose sum is the value
+    diagonal: Array | None  # of the Hessian, if a ready-made problem knows it
+
+
 class Objective(Module):
     """The user's functions, traced on the flat vector.
 
-    `phi` returns the value, the size of the terms that made it, and a diagonal or None. g and h
-    are there only if something needs them apart. `given` is the user's subgradient of h.
-    `aux` gives the second output of g or phi.
+    `phi` returns `Terms`. g and h are there only if something needs them apart. `given` is the
+    user's subgradient of h. `aux` gives the second output of g or phi.
     """
 
     phi: Traced
@@ -64,15 +75,17 @@ class Objective(Module):
                 raise
             return as_scalar(name, value, layout)
 
-        def whole(x: PyTree) -> tuple[Array, Array, Array | None]:
+        def whole(x: PyTree) -> Terms:
             if phi is None:
                 plus, minus = part("g", g, x), part("h", h, x)
-                return plus - minus, jnp.abs(plus) + jnp.abs(minus), None
-            value, diagonal = phi(x, *args), None
-            if isinstance(value, Curved):
-                value, diagonal = value.value, layout.ravel(value.diagonal) if curved else None
-            value = as_scalar("phi", value, layout)
-            return value, jnp.abs(value), diagonal
+                return Terms(plus, plus - minus, jnp.abs(plus) + jnp.abs(minus), None)
+            output = phi(x, *args)
+            if isinstance(output, Curved):
+                value = as_scalar("phi", output.value, layout)
+                diagonal = layout.ravel(output.diagonal) if curved else None
+                return Terms(None, value, jnp.abs(value), diagonal)
+            value = as_scalar("phi", output, layout)
+            return Terms(value, value, jnp.abs(value), None)
 
         def traced(function: Function) -> Traced:
             return Traced.of(lambda x: function(layout.unravel(x)), layout.size, layout.dtype)
@@ -93,7 +106,32 @@ class Objective(Module):
 
     @property
     def curved(self) -> bool:
-        return self.phi.treedef.num_leaves == 3
+        return self._terms.diagonal is not None
+
+    @property
+    def _terms(self) -> Terms:
+        """The place of each term among the outputs of φ."""
+        return self.phi.treedef.unflatten(range(self.phi.treedef.num_leaves))
+
+    def with_kinks(self) -> "Objective":
+        """The same objective, with its convex kinks found for `smoothed`."""
+        if self.given is not None and self.g is not None:
+            return self._replace(g=self.g.with_kinks())
+        return self if self._terms.convex is None else self._replace(phi=self.phi.with_kinks())
+
+    @property
+    def kinked(self) -> Traced:
+        """The function that `smoothed` interprets. A given subgradient keeps autodiff out of h."""
+        return self.phi if self.given is None or self.g is None else self.g
+
+    def smoothed(self, x: Array, smoothing: Smoothing) -> tuple[Array, Terms, list[AtKinks]]:
+        """φ with its kinks smoothed, its terms as written, and what any kinks showed."""
+        smooth, exact, seen = self.kinked.smoothed(x, smoothing)
+        if self.given is None:
+            return smooth.value, exact, seen
+        terms = self.phi(fixed := lax.stop_gradient(x))
+        slope = with_slopes(jnp.zeros_like(smooth), [x], [self.given(x)])
+        return smooth + (terms.value - self.kinked(fixed)) - slope, terms, seen
 
     def call(self, function: Function, x: Array, *more: Any) -> Any:
         """Call one of the user's functions as `function(x, *more, *args)`."""
@@ -103,7 +141,7 @@ class Objective(Module):
         return meshes.retyped(output)
 
     def value(self, x: Array) -> Array:
-        return self.phi(x)[0]
+        return self.phi(x).value
 
     def subgradient(self, x: Array) -> Array:
         """An element of ∂h(x)."""
@@ -115,12 +153,12 @@ class Objective(Module):
 
     def evaluate(self, x: Array) -> Point:
         with full_precision():  # for the products in JAX's own derivative rules
-            gradient, (fun, *rest) = sums.fused(self._differentiate, x, self.phi.jaxpr)
-        return Point.of(x, fun, gradient, *rest)
+            gradient, terms = sums.fused(self._differentiate, x, self.phi.jaxpr)
+        return Point.of(x, terms.value, gradient, terms.size, terms.diagonal)
 
-    def _differentiate(self, x: Array) -> tuple[Array, Any]:
+    def _differentiate(self, x: Array) -> tuple[Array, Terms]:
         if self.given is None or self.g is None:
-            return jax.grad(lambda x: ((out := self.phi(x))[0], out), has_aux=True)(x)
+            return jax.grad(lambda x: ((out := self.phi(x)).value, out), has_aux=True)(x)
         return jax.grad(self.g)(x) - self.given(x), self.phi(x)
 
     def evaluate_safely(self, x: Array, fallback: Array) -> Point:

@@ -20,10 +20,16 @@ class Curved(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """What an augmented Lagrangian was made of."""
+    """What an augmented Lagrangian was made of, and how far its multipliers are from settled."""
 
-    fun: Array  # φ
-    values: Array  # of the constraints' functions
+    fun: Array  # φ as written
+    values: Array  # of the rows, as written
+    multipliers: Array  # the next ones
+    row_worth: Array  # about what taking those adds to the dual function
+    kink_worth: Array
+    row_error: Array
+    kink_error: Array
+    tied: Array  # whether x lies exactly on a convex kink
 
 
 class Point(NamedTuple):
@@ -50,7 +56,9 @@ class Point(NamedTuple):
 
     def plus(self, term: Array) -> "Point":
         """With a term added to the value alone."""
-        return self._replace(fun=self.fun + term, noise=self.noise + 4 * eps(term) * jnp.abs(term))
+        parts = None if self.parts is None else self.parts._replace(fun=self.parts.fun + term)
+        noise = self.noise + 4 * eps(term) * jnp.abs(term)
+        return self._replace(fun=self.fun + term, noise=noise, parts=parts)
 
     @property
     def objective(self) -> Array:

@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
 from bssm_jax._base.numerics import full_precision
+from bssm_jax._objective.jaxprs import bind
 
 Values = dict[Any, Any]  # by the variable of a jaxpr, or by the id of a tracer that has none
 
@@ -77,19 +78,13 @@ def _put(items: Sequence[Any], places: list[int], new: Sequence[Any]) -> list[An
     return [swapped.get(i, item) for i, item in enumerate(items)]
 
 
-def _bind(eqn: core.JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-    with eqn.ctx.manager:
-        outputs = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
-    return list(outputs) if eqn.primitive.multiple_results else [outputs]
-
-
 def _rule(eqn: core.JaxprEqn) -> _Rule | None:
     """None if JAX cannot differentiate the call. It says why, if it ever has to."""
     moving, results = _moving(eqn), _floating(eqn.outvars)
     pullbacks: list[Any] = []
 
     def call(operands: list[Array], *values: Array) -> tuple[list[Array], list[Array]]:
-        outputs = _bind(eqn, _put(operands, moving, values))
+        outputs = bind(eqn, _put(operands, moving, values))
         return _pick(outputs, results), outputs
 
     def push(operands: list[Array], tangents: list[Array]) -> Any:
@@ -146,7 +141,7 @@ def _evaluate(traced: Any, outer: Values, *operands: Any) -> list[Any]:
 
     for eqn in jaxpr.eqns:
         inputs = read(eqn.invars)
-        outputs = _rebuild(values, eqn, inputs) if _needs_rebuilding(eqn) else _bind(eqn, inputs)
+        outputs = _rebuild(values, eqn, inputs) if _needs_rebuilding(eqn) else bind(eqn, inputs)
         values.update(zip(eqn.outvars, outputs, strict=True))
     return read(jaxpr.outvars)
 
@@ -178,7 +173,7 @@ def _rebuild(values: Values, eqn: core.JaxprEqn, operands: Sequence[Any]) -> lis
         options = {key: params[key] for key in ("length", "reverse", "unroll")}
         carry, rows = lax.scan(step, *_cut(rest, carried), **options)
         return [*carry, *rows]
-    return _bind(eqn, operands)
+    return bind(eqn, operands)
 
 
 def _custom(values: Values, eqn: core.JaxprEqn, rule: _Rule, operands: list[Any]) -> list[Any]:

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bssm_jax._base.numerics import ratio
 from bssm_jax._base.pytree import STATIC, Layout, Module
+from bssm_jax._objective.kinks import EITHER
 from bssm_jax._objective.tracing import Traced
 from bssm_jax.constraints.nonlinear import Nonlinear
 
@@ -41,6 +43,9 @@ class NonlinearRows(Module):
         traced = Traced.of(values, layout.size, layout.dtype)
         return cls(traced, side("lower"), side("upper"), tuple(shapes))
 
+    def with_kinks(self) -> "NonlinearRows":
+        return self._replace(values=self.values.with_kinks(signs=EITHER))
+
     @property
     def consistent(self) -> Array:
         lower, upper = self.lower, self.upper
@@ -50,6 +55,26 @@ class NonlinearRows(Module):
         """`inside`, clipped to lie between the distances of the values from their two bounds."""
         above, below = values - self.upper, values - self.lower
         return jnp.where(inside < above, above, jnp.where(inside >= below, below, inside))
+
+    def project(self, values: Array, multipliers: Array, softness: Array) -> tuple[Array, Array]:
+        """The shift μ(y − λ), and the next multipliers y.
+
+        y is λ + (value − bound)/μ, projected on the half-line or the line that the bounds allow.
+        """
+        slack = -multipliers * softness
+        shift = self.excess(values, slack)
+        active = (slack < values - self.upper) | (slack >= values - self.lower)
+        return shift, jnp.where(active, multipliers + ratio(shift, softness), 0)
+
+    def residual(self, values: Array, multipliers: Array) -> Array:
+        """The distance of each row from the bound that its multiplier leans on, or from both."""
+        leaning = values - jnp.where(multipliers > 0, self.upper, self.lower)
+        return jnp.abs(jnp.where(multipliers == 0, self.excess(values), leaning))
+
+    def gap(self, values: Array) -> Array:
+        """The distance of each row from its nearer bound, or 0 if it has none."""
+        gap = jnp.minimum(jnp.abs(values - self.lower), jnp.abs(values - self.upper))
+        return jnp.where(jnp.isfinite(gap), gap, 0)
 
     def split(self, flat: Array) -> tuple[Array, ...]:
         """An array for each `Nonlinear`, from the last axis of `flat`."""

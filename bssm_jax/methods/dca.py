@@ -62,7 +62,7 @@ class DCA(Method):
         nfev: Array | int = 0
         failure: Array | int = 0
         if self.subproblem is None:
-            inner = solve(lambda y: g(y) - dot(w - c / 2 * (y - x), y - x), x)
+            inner = solve(lambda y: g.retraced(y) - dot(w - c / 2 * (y - x), y - x), x)
             y, nfev = inner.x, inner.nfev
             # An inexact y still lowers φ. Only a subproblem with no minimiser ends the run.
             failure = jnp.where(inner.status == int(Status.UNBOUNDED), inner.status, 0)

@@ -1,12 +1,13 @@
-"""`BSSM.nonsmooth()` on the test problems of Joki, Bagirov, Karmitsa and Mäkelä (2017)."""
+"""DC problems with kinks in both parts, from Joki, Bagirov, Karmitsa and Mäkelä (2017)."""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from common import header, row, setup
 
 import bssm_jax as bssm
+from scores.verdict import Verdict, by_precision
 
 
 class Instance(NamedTuple):
@@ -106,23 +107,33 @@ INSTANCES = {
 }
 
 
-def solve(instance):
-    """32 runs, the first from the published start, and which succeeded at the least value."""
-    g, h, start, least = instance
-    starts = start + 2 * np.random.default_rng(0).normal(size=(32, len(start)))
+def _can_fall(phi, x, allowed):
+    """Whether a random search within 1% finds a point that is lower at a steady rate.
+
+    A run may end where the kinks of g and h meet. That is a minimum only if no direction falls.
+    """
+    rng, reach = np.random.default_rng(0), 0.01 * max(np.abs(x).max(), 1)
+    steps = reach * rng.uniform(-1, 1, (2000, len(x))) * rng.integers(2, size=(2000, len(x)))
+    with jax.enable_x64(True):
+        here, near, far = (phi(x + share * steps) for share in (0, 0.1, 1))
+        return bool(np.any((far < here - allowed) & (near < here - allowed / 10)))
+
+
+def runs(name, count=32, **options):
+    """The first is from the published start. A run is right if it succeeds at the least value."""
+    g, h, start, least = INSTANCES[name]
+    starts = start + 2 * np.random.default_rng(0).normal(size=(count, len(start)))
     starts[0] = start
-    runs = bssm.multistart(g, h, starts, method=bssm.BSSM.nonsmooth()).runs
-    # φ is a difference of terms that may be far larger.
-    terms = np.array([abs(g(x)) for x in np.asarray(runs.x)])
-    allowed = 1e-3 + 1e-5 * terms if runs.x.dtype == np.float32 else 1e-5 + 1e-9 * terms
-    return runs, np.asarray(runs.success & (runs.fun <= least + allowed))
+    phi = jax.jit(jax.vmap(lambda x: g(x) - h(x)))
+    for x0 in starts:
+        result = jax.device_get(bssm.minimize(g, h, x0, **options))
+        terms = abs(float(g(result.x)))  # φ is a difference of terms that may be far larger.
+        allowed = by_precision(1e-3 + 1e-5 * terms, 1e-5 + 1e-9 * terms)
+        right = bool(result.success and result.fun <= least + allowed)
+        false = not right and result.success and _can_fall(phi, result.x.astype(float), allowed)
+        yield Verdict(name, result, right, false)
 
 
-if __name__ == "__main__":
-    setup(__doc__)
-    columns = "problem", "above the least", "status", "evaluations"
-    header("From the published start, and from 32", *columns, "solved of 32", "converged of 32")
-    for name, instance in INSTANCES.items():
-        runs, solved = solve(instance)
-        first = float(runs.fun[0]) - instance.least, bssm.Status(int(runs.status[0])).name
-        row(name, *first, runs.nfev[0], solved.sum(), runs.success.sum())
+def nonsmooth():
+    for name in INSTANCES:
+        yield from runs(name)

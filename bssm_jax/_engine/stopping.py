@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
-from bssm_jax._engine.state import LOOSE, PAUSED, STOPPED, Run, Task
+from bssm_jax._engine.state import PAUSED, STOPPED, UPDATE, Run, Task
 from bssm_jax._objective.point import Point
 from bssm_jax.methods.base import Move
 from bssm_jax.results import Status
@@ -24,6 +24,7 @@ class Step(NamedTuple):
     noise: Array  # in φ
     first: Array  # whether it evaluated the start
     searched: Array  # whether it ended a search
+    retreated: Array  # whether it made the search backtrack
 
 
 class Watch(NamedTuple):
@@ -65,9 +66,11 @@ def judge(task: Task, run: Run, watch: Watch, step: Step) -> tuple[Run, Watch]:
         run = run.entered((step.first | searched) & (run.nit >= run.pause), PAUSED)
     run = run.entered(searched & stops, STOPPED)
     unbounded = searched & scale.unbounded(new)
-    if task.conditions is not None:  # which may only be held too softly
-        return run.entered(unbounded, LOOSE), watch
-    if task.trusts_steps and not task.method.escapes():  # the paper's rule, with nothing added
+    if task.rows is not None:  # The penalty on them may only be too soft.
+        return run.entered(unbounded, UPDATE), watch
+    if task.trusts_steps and not (
+        task.method.escapes() or task.has_multipliers
+    ):  # the paper's rule, with nothing added
         run = run.ended(searched & small & ((step.length > 0) | (not backtrack)), Status.CONVERGED)
     return run.ended(unbounded, Status.UNBOUNDED), watch
 

@@ -1,22 +1,14 @@
-"""How far `success` can be trusted, and how many evaluations the check costs."""
-
-from typing import NamedTuple
+"""Smooth problems: NIST's regressions, rescaled bowls, and the six workloads of the speed tests."""
 
 import instances
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
-from common import geometric_mean, header, row, setup
 from workloads import workloads
 
 import bssm_jax as bssm
-
-
-class Verdict(NamedTuple):
-    result: bssm.Result
-    solved: bool  # it succeeded, at the least value
-    false: bool  # it succeeded, where there was more to gain
+from scores.verdict import Verdict, by_precision
 
 
 def squares(b, model, x, y):
@@ -40,20 +32,14 @@ def fit_from_both_starts(name):
             least = 2 * scipy.optimize.least_squares(residuals, b, jacobian, **tight).cost
             solved = result.success and value - fit.certified <= share * fit.certified + rounding
             false = result.success and value - least > share * value + rounding
-            verdicts.append(Verdict(result, solved, false))
+            verdicts.append(Verdict(name, result, solved and not false, false))
     return verdicts
 
 
 def nist():
-    header("NIST's regressions", "fit", "start", "status", "evaluations", "φ / certified", "")
-    verdicts = []
-    for name in instances.NIST_MODELS:
-        for start, v in enumerate(fit_from_both_starts(name), 1):
-            quotient = f"{v.result.fun / instances.nist(name).certified:.6g}"
-            word = "false success" if v.false else "solved" if v.solved else ""
-            row(name, start, bssm.Status(int(v.result.status)).name, v.result.nfev, quotient, word)
-            verdicts.append(v)
-    print(f"\n{sum(v.solved for v in verdicts)} solved, {sum(v.false for v in verdicts)} false.")
+    if instances.DATA.is_dir():
+        for name in instances.NIST_MODELS:
+            yield from fit_from_both_starts(name)
 
 
 def bowl(x, sizes, basis, centre, stiffness, quartic, level):
@@ -63,7 +49,7 @@ def bowl(x, sizes, basis, centre, stiffness, quartic, level):
 
 
 def rescaled_bowls(seed, count, n, constrained):
-    """Success, and whether φ is at its minimum, for bowls in units of 1e-6 to 1e6."""
+    """Bowls in units of 1e-6 to 1e6, half of them rotated."""
     rng, cases = np.random.default_rng(seed), []
     for _ in range(count):
         sizes = 10 ** (rng.choice([2, 4, 6]) * rng.uniform(-1, 1, n))
@@ -71,39 +57,39 @@ def rescaled_bowls(seed, count, n, constrained):
         shape = 10 ** rng.uniform(0, 3, n), rng.choice([0.0, 1]), rng.choice([0.0, 1, 100])
         start = rng.choice([0, 1, 1]) * sizes * rng.normal(size=n)
         cases.append((start, (sizes, basis, rng.uniform(-2, 2, n), *shape)))
-    success, solved = [], []
+    name = f"{n} variables" + (" in a box" if constrained else "")
     for start, args in cases:
         box = bssm.Box(-2 * args[0], 3 * args[0]) if constrained else None
         result = bssm.minimize(bowl, None, start, jax.tree.map(np.asarray, args), constraints=box)
         # A thousand roundings of φ, and of x along the stiffest direction.
         eps = np.finfo(result.x.dtype).eps
         allowed = 1e3 * eps * (args[-1] + args[-2]) + args[3].max() * max(1e3 * eps**2, 1e-16) * n
-        success.append(bool(result.success))
-        solved.append(float(result.fun) - args[-1] <= allowed)
-    return np.array(success), np.array(solved)
+        success, low = bool(result.success), float(result.fun) - args[-1] <= allowed
+        yield Verdict(name, result, success and low, success and not low)
 
 
-def rescaled():
-    header("Rescaled and rotated bowls", "n", "set", "runs", "false successes", "honest failures")
+def bowls():
     for n in (2, 6, 30):
         for constrained in (False, True):
-            success, solved = rescaled_bowls(n, 500, n, constrained)
-            name = "box" if constrained else "none"
-            row(n, name, len(success), np.sum(success & ~solved), np.sum(~success))
+            yield from rescaled_bowls(n, 500, n, constrained)
 
 
-def cost():
-    header("Default tolerances", "workload", "evaluations", "converged", "median φ", "best φ")
-    counts = []
+def six_workloads(count=64):
+    """SciPy's L-BFGS-B judges each end point, within 1% of its largest entry."""
     for name, w in workloads().items():
-        runs = bssm.multistart(w.g, w.h, w.starts, w.args).runs
-        counts.append(float(runs.nfev.mean()))
-        values = f"{np.median(runs.fun):.7g}", f"{np.min(runs.fun):.7g}"
-        row(name, counts[-1], f"{runs.success.mean():.1%}", *values)
-    print(f"\nThe geometric mean is {geometric_mean(counts):.1f} evaluations.")
-
-
-if __name__ == "__main__":
-    parts = {f.__name__: f for f in (nist, rescaled, cost)}
-    for part in setup(__doc__, parts):
-        parts[part]()
+        both = jax.jit(
+            jax.value_and_grad(lambda x, *args, w=w: w.phi(x.reshape(w.starts.shape[1:]), *args))
+        )
+        for start in w.starts[:count]:
+            result = jax.device_get(bssm.minimize(w.g, w.h, start, w.args))
+            x = result.x.astype(float).ravel()
+            with jax.enable_x64(True):
+                args, reach = (
+                    jax.tree.map(lambda a: np.asarray(a, float), w.args),
+                    abs(x).max() / 100,
+                )
+                box = scipy.optimize.Bounds(x - reach, x + reach)
+                least = scipy.optimize.minimize(both, x, args, "L-BFGS-B", True, bounds=box).fun
+                value = float(both(x, *args)[0])
+            false = result.success and value - least > by_precision(1e-3, 1e-6) * abs(value)
+            yield Verdict(name, result, result.success and not false, false)

@@ -1,0 +1,67 @@
+"""How far each status can be trusted, on every set of problems that it is judged on."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+# Nearly all of the time goes to compiling, so the programs are plain and are kept for the next run.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+
+import jax
+import numpy as np
+from common import geometric_mean, header, row, setup
+from scores import constrained, kinked, nonsmooth, smooth, textbook
+
+import bssm_jax as bssm
+
+SETS = {
+    "nist": smooth.nist,
+    "bowls": smooth.bowls,
+    "workloads": smooth.six_workloads,
+    "orthant": constrained.orthant,
+    "planted": constrained.planted,
+    "textbook": textbook.textbook,
+    "hock_schittkowski": constrained.hock_schittkowski,
+    "kinks": kinked.kinks,
+    "nonsmooth": nonsmooth.nonsmooth,
+}
+
+
+def tally(name, verdicts):
+    right, false = (sum(bool(getattr(v, kind)) for v in verdicts) for kind in ("right", "false"))
+    evaluations = geometric_mean([max(int(v.result.nfev), 1) for v in verdicts])
+    precision = "float64" if jax.enable_x64.value else "float32"
+    others = len(verdicts) - right - false
+    row(name, precision, len(verdicts), right, false, others, f"{evaluations:.0f}")
+
+
+def details(verdicts):
+    """A row for each problem, and a line for each of its first few runs that were not right."""
+    for name in dict.fromkeys(v.name for v in verdicts):
+        own = [v for v in verdicts if v.name == name]
+        tally(f"· {name}", own)
+        for index, v in [(i, v) for i, v in enumerate(own) if not v.right][:3]:
+            status, word = bssm.Status(int(v.result.status)).name, "false" if v.false else "honest"
+            print(f"    run {index}: {word} {status} at {v.result.fun:.8g}, {v.result.nfev} evals")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--details", action="store_true", help="show each problem")
+    parts = setup(__doc__, SETS, parser=parser)
+    options, false = parser.parse_args(), 0
+    columns = "set", "precision", "runs", "right", "false statuses", "honest failures"
+    header("Evaluations are a geometric mean over the runs.", *columns, "evaluations")
+    for part in parts:
+        for dtype in [options.dtype] if options.dtype else ["float32", "float64"]:
+            with jax.enable_x64(dtype == "float64"), np.errstate(all="ignore"):
+                verdicts = list(SETS[part]())
+                tally(part, verdicts)
+                false += sum(bool(v.false) for v in verdicts)
+                if options.details:
+                    details(verdicts)
+            jax.clear_caches()
+    sys.exit(f"{false} statuses are false." if false else 0)

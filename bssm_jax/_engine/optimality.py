@@ -1,0 +1,165 @@
+"""The conditions of Karush, Kuhn and Tucker, measured at one point. No penalty enters them.
+
+No Jacobian is formed. The size of the terms of a sum is its response to random changes of them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bssm_jax._base.forward import products
+from bssm_jax._base.numerics import dot, eps, full_precision, length, magnitude, ratio, scatter_like
+from bssm_jax._engine.lagrangian import Evaluation
+from bssm_jax._engine.state import FLOOR, Run, Task
+from bssm_jax._objective.smoothing import Smoothing
+
+_SAMPLES = 4  # Each of the three kinds of random change is tried so many times.
+PRODUCTS = 3 * _SAMPLES
+_CHANCE = 0.9  # So few samples make equal rows differ by this much in the logarithm of their size.
+_SHARE = 0.1  # This much of x, or of a typical multiplier, counts among the terms of the gradient.
+
+
+class Optimality(NamedTuple):
+    """What was measured. Vectors have an entry for each multiplier."""
+
+    row_error: Array
+    kink_error: Array
+    violation: Array  # as `row_error`, but blind to multipliers on rows that are slack
+    stationarity: Array  # the gradient of the Lagrangian, beside the size of its terms
+    sizes: Array  # of the terms of each row and kink at x, by which its error is judged
+    units: Array  # the same with each variable at its largest, from which its softness is made
+    pull: Array  # the size of the terms of φ, with each variable at its largest
+    convex: Array  # for each kink, whether it is convex in the Lagrangian here
+
+
+class _Response(NamedTuple):
+    """The parts of the Lagrangian whose changes are sampled."""
+
+    fun: Array
+    arguments: Array  # of the rows and the kinks
+    gradient: Array
+
+
+def measure(task: Task, run: Run, largest: Array, go: Array) -> Optimality:
+    """`largest` holds the most that each variable has been."""
+    lagrangian, outer, point = task.lagrangian, run.outer, run.point
+    assert outer is not None and point.parts is not None
+    multipliers = point.parts.multipliers
+    (wide, near, dual), found, weights = _sample(task, run, largest, go)
+
+    # A row's terms include its distance from its bound, and a kink's the least of its arguments.
+    gaps = point.x[:0] if task.rows is None else task.rows.gap(found.values)
+    offsets = lagrangian.spread(gaps, lagrangian.pooled(jnp.abs(found.kinks.arguments), "min"))
+    here, units = (offsets + _pooled(task, response.arguments) for response in (near, wide))
+    # Beside a pole, the slope times a former size of x says nothing about the size of a row.
+    units = jnp.where(outer.started, jnp.minimum(units, here + outer.first_units), units)
+    units = jnp.where(units > 0, units, outer.units)
+    sizes = here + FLOOR * units
+
+    row_error, kink_error = lagrangian.errors(found, multipliers, weights, sizes)
+    violation = lagrangian.errors(found, jnp.zeros_like(multipliers), weights, sizes)[0]
+    terms = dual.gradient + _SHARE * (near.gradient + FLOOR * wide.gradient)
+    pull = jnp.hypot(
+        wide.fun + task.region.penalty(largest), length(_kink_pull(task, weights, units))
+    )
+    pull = jnp.where(
+        pull > 0, pull, jnp.where(outer.started, 0, magnitude(largest * wide.gradient))
+    )
+    return Optimality(
+        row_error,
+        kink_error,
+        violation,
+        _stationarity(task, run, terms, largest),
+        sizes,
+        units,
+        pull / point.x.size**0.5,
+        weights >= 0,
+    )
+
+
+def _kink_pull(task: Task, weights: Array, units: Array) -> Array:
+    """The terms that the kinks of φ add to it, which cancel in its gradient at a solution."""
+    own = task.objective.kinked.kink_count
+    return (weights * task.lagrangian.split(units)[1])[:own]
+
+
+def _sample(
+    task: Task, run: Run, largest: Array, go: Array
+) -> tuple[list[_Response], Evaluation, Array]:
+    """The typical responses to changes of x by `largest`, of x by itself, and of the multipliers.
+
+    Also the evaluation at x, and the weight of each kink.
+    """
+    lagrangian, outer, x = task.lagrangian, run.outer, run.point.x
+    assert outer is not None and run.point.parts is not None
+    multipliers = run.point.parts.multipliers
+
+    def evaluate(both: Array) -> tuple[_Response, tuple[Evaluation, Array]]:
+        x, (y, kink_y) = both[: largest.size], lagrangian.split(both[largest.size :])
+
+        def value(x: Array, nudges: Array) -> tuple[Array, Evaluation]:
+            found = lagrangian.smoothed(x, Smoothing(kink_y, None, nudges))
+            return found.smooth_fun + dot(y, found.smooth_values), found
+
+        with full_precision():
+            (gradient, weights), found = jax.grad(value, (0, 1), True)(x, jnp.zeros_like(kink_y))
+        arguments = lagrangian.spread(found.smooth_values, found.kinks.arguments)
+        return _Response(found.smooth_fun, arguments, gradient), (found, weights)
+
+    def nudged(v: Array) -> tuple[Array, Array]:
+        moved = both + (t := jnp.asarray(eps(v) ** 0.5, v.dtype)) * v
+        return jnp.concatenate([task.region.repair(moved[: x.size]), moved[x.size :]]), t
+
+    both = jnp.concatenate([x, multipliers])
+    at_x, (found, weights) = evaluate(both)
+    product = products(lambda z: evaluate(z)[0], both, at_x, nudged, task.objective.given is None)
+    row_units = lagrangian.split(outer.units)[0]
+    active = lagrangian.split(multipliers)[0] != 0
+    typical = lagrangian.spread(jnp.where(active, outer.pull / row_units, 0), jnp.ones((), x.dtype))
+    changes = (largest, 0 * typical), (x, 0 * typical), (0 * x, abs(multipliers) + _SHARE * typical)
+    scales = jnp.stack([jnp.concatenate(pair) for pair in changes])
+
+    def add(index: Array, sums: _Response) -> _Response:
+        kind = index % 3
+
+        def include(total: Array, response: Array) -> Array:
+            here = (jnp.arange(3, dtype=jnp.int32) == kind).reshape(3, *[1] * response.ndim)
+            return jnp.hypot(total, jnp.where(here & jnp.isfinite(response), response[None], 0))
+
+        return jax.tree.map(include, sums, product(scales[kind] * scatter_like(both, index)))
+
+    zeros = jax.tree.map(lambda a: jnp.zeros((3, *a.shape), a.dtype), at_x)
+    sums = lax.fori_loop(jnp.int32(0), jnp.where(go, jnp.int32(PRODUCTS), 0), add, zeros)
+    means = [jax.tree.map(lambda a, k=k: a[k] / _SAMPLES**0.5, sums) for k in range(3)]
+    return means, found, weights
+
+
+def _pooled(task: Task, responses: Array) -> Array:
+    """The responses of the rows and kinks, less what chance has put into them."""
+    rows, kinks = task.lagrangian.split(responses)
+    return task.lagrangian.spread(_evened(rows), _evened(task.lagrangian.pooled(kinks, "mean")))
+
+
+def _evened(sizes: Array) -> Array:
+    seen = sizes > 0
+    logs = jnp.log(jnp.where(seen, sizes, 1))
+    mean = ratio(jnp.sum(logs), jnp.sum(seen, dtype=logs.dtype))
+    return jnp.where(seen, jnp.exp(logs - jnp.clip(logs - mean, -_CHANCE, _CHANCE)), 0)
+
+
+def _stationarity(task: Task, run: Run, terms: Array, largest: Array) -> Array:
+    """What the set leaves of the gradient, with each entry beside the size of its own terms."""
+    region, x = task.region, run.point.x
+    gradient = region.tilted(run.face, x, run.point.gradient)
+    terms += jnp.abs(gradient - run.point.gradient)
+    left = region.reduced(run.face, gradient)
+    if region.opaque:  # A short proximal step shows the face that such a set hides.
+        step = ratio(FLOOR * length(largest), magnitude(terms + jnp.abs(run.point.gradient)))
+        left = ratio(region.proximal_step(x, run.point.gradient, step, run.face), step)
+    if region.constrained:  # The entries that the set couples share their terms.
+        coupled = (left != gradient) & (left != 0)
+        shared = magnitude(jnp.where(coupled, terms + jnp.abs(run.point.gradient), 0))
+        terms += jnp.where(coupled, shared / x.size**0.5, 0)
+    return length(jnp.minimum(ratio(jnp.abs(left), terms, left != 0), 1)) / x.size**0.5

@@ -1,0 +1,91 @@
+"""Passes that tidy a jaxpr: inlining its calls, merging its repeats and dropping its dead code."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+
+def bind(eqn: core.JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """Evaluate one equation."""
+    with eqn.ctx.manager:
+        outputs = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+    return list(outputs) if eqn.primitive.multiple_results else [outputs]
+
+
+def body_of(eqn: core.JaxprEqn) -> Any:
+    """The function that a plain or a custom call runs."""
+    return eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+
+
+def inlined(jaxpr: core.Jaxpr, wanted: Callable[[core.JaxprEqn], bool]) -> core.Jaxpr:
+    """The same function, with the body of each wanted call in its place.
+
+    An array that such a body closed over becomes a literal.
+    """
+    eqns: list[core.JaxprEqn] = []
+
+    def copy(function: Any, operands: Sequence[Any]) -> list[Any]:
+        body, consts = getattr(function, "jaxpr", function), getattr(function, "consts", ())
+        literals = [core.Literal(c, v.aval) for v, c in zip(body.constvars, consts, strict=True)]
+        names = dict(zip((*body.constvars, *body.invars), (*literals, *operands), strict=True))
+
+        def renamed(atoms: Sequence[Any]) -> list[Any]:
+            return [a if isinstance(a, core.Literal) else names[a] for a in atoms]
+
+        for eqn in body.eqns:
+            if wanted(eqn):
+                outputs = copy(body_of(eqn), renamed(eqn.invars))
+            else:  # A body may be called twice, so each copy needs variables of its own.
+                outputs = [type(v)(v.aval) for v in eqn.outvars]
+                eqns.append(eqn.replace(invars=renamed(eqn.invars), outvars=outputs))
+            names.update(zip(eqn.outvars, outputs, strict=True))
+        return renamed(body.outvars)
+
+    outputs = copy(jaxpr, jaxpr.invars)
+    return jaxpr.replace(eqns=eqns, outvars=outputs)
+
+
+def shared(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """Compute each repeated expression once.
+
+    g and h tend to be built from the same terms. XLA would merge their values too, but by then
+    autodiff has made a backward pass for each.
+    """
+    known: dict[Any, Any] = {}
+    alias: dict[Any, Any] = {}
+
+    def renamed(atoms: Any) -> list[Any]:
+        return [a if isinstance(a, core.Literal) else alias.get(a, a) for a in atoms]
+
+    eqns = []
+    for eqn in jaxpr.eqns:
+        eqn = eqn.replace(invars=renamed(eqn.invars))
+        inputs = [_literal_key(a) if isinstance(a, core.Literal) else a for a in eqn.invars]
+        used = tuple(not isinstance(v, core.DropVar) for v in eqn.outvars)
+        try:
+            first = known.setdefault((eqn.primitive, *inputs, *eqn.params.items(), used), eqn)
+        except TypeError:  # One of its parameters cannot be hashed.
+            first = eqn
+        if first is eqn or eqn.effects:
+            eqns.append(eqn)
+        else:
+            alias.update(zip(eqn.outvars, first.outvars, strict=True))
+    return jaxpr.replace(eqns=eqns, outvars=renamed(jaxpr.outvars))
+
+
+def _literal_key(literal: core.Literal) -> tuple[Any, Any]:
+    is_small = not isinstance(literal.val, jax.Array) and np.size(literal.val) == 1
+    return np.asarray(literal.val).tobytes() if is_small else id(literal.val), literal.aval
+
+
+def pruned(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, set[core.Var]]:
+    """Drop what no output needs, which autodiff would visit. Also the variables still in use."""
+    eqns, used = [], {v for v in jaxpr.outvars if isinstance(v, core.Var)}
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.effects or not used.isdisjoint(eqn.outvars):
+            eqns.append(eqn)
+            used.update(v for v in eqn.invars if isinstance(v, core.Var))
+    return jaxpr.replace(eqns=eqns[::-1]), used

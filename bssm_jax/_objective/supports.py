@@ -1,0 +1,108 @@
+"""Convex kinks as support functions, and the sets on which their multipliers lie.
+
+A kink is σ(t), the maximum of y·t over y in a set Y. With a multiplier λ and a softness μ, which
+is one over a penalty, it becomes the smooth y·t − μ‖y − λ‖²/2. Here y is the projection of
+λ + t/μ on Y, and it is the next multiplier (Bertsekas, 1975). With μ = 0 the kink is exact, and y
+is a subgradient. Each kink runs along the last axis of t.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bssm_jax._base.numerics import eps, norm, ratio
+
+_MOST_PASSES = 64  # Each pass at least halves the bracket, and as a rule a few are exact.
+
+
+class Interval(NamedTuple):
+    """lower ≤ y ≤ 1. A lower end of −1 gives |t|, and one of 0 gives max(t, 0)."""
+
+    lower: float
+
+    def centred(self, t: Array) -> Array:
+        return t
+
+    def value(self, t: Array) -> Array:
+        return jnp.maximum(t, self.lower * t)
+
+    def project(self, t: Array, multipliers: Array, softness: Array) -> Array:
+        v = softness * multipliers + t
+        inside = jnp.where(v < self.lower * softness, self.lower, ratio(v, softness))
+        return jnp.where(v > softness, 1, inside)
+
+    def on_kink(self, t: Array) -> Array:
+        return t == 0
+
+
+class Ball(NamedTuple):
+    """‖y‖ ≤ 1, which gives the Euclidean norm."""
+
+    def centred(self, t: Array) -> Array:
+        return t
+
+    def value(self, t: Array) -> Array:
+        return norm(t, -1, keepdims=True) / t.shape[-1]
+
+    def project(self, t: Array, multipliers: Array, softness: Array) -> Array:
+        v = softness * multipliers + t
+        size = norm(v, -1, keepdims=True)
+        return ratio(v, jnp.where(size > softness, size, softness))
+
+    def on_kink(self, t: Array) -> Array:
+        return jnp.all(t == 0, -1, keepdims=True)
+
+
+class Capped(NamedTuple):
+    """0 ≤ y ≤ 1 with Σy = k, which gives the sum of the k largest. For k = 1 it is the simplex."""
+
+    k: int
+
+    def centred(self, t: Array) -> Array:
+        """t less its kth largest entry. That moves no projection, and saves digits."""
+        fixed = lax.stop_gradient(t)
+        top = jnp.max(fixed, -1, keepdims=True) if self.k == 1 else lax.top_k(fixed, self.k)[0]
+        return t - top[..., -1:]
+
+    def value(self, t: Array) -> Array:
+        return jnp.maximum(t, 0)
+
+    def project(self, t: Array, multipliers: Array, softness: Array) -> Array:
+        # The threshold lies in [−1, 1], so an entry beyond ±2 is at an end of [0, 1] anyway.
+        near = jnp.abs(t) < 2 * softness
+        z = multipliers + jnp.where(near, ratio(t, softness), 2 * jnp.sign(t))
+        y = z - self._threshold(lax.stop_gradient(z))
+        # One more Newton step gives the threshold its derivative.
+        free = (y > 0) & (y < 1)
+        y = jnp.where(free, y, (y >= 1).astype(y.dtype))
+        return jnp.where(free, y - self._newton_step(y, free), y)
+
+    def on_kink(self, t: Array) -> Array:
+        return (t == 0) & (jnp.sum(t >= 0, -1, keepdims=True) > self.k)
+
+    def _newton_step(self, y: Array, free: Array) -> Array:
+        count = jnp.sum(free, -1, keepdims=True, dtype=y.dtype)
+        return ratio(jnp.sum(y, -1, keepdims=True) - self.k, count)
+
+    def _threshold(self, z: Array) -> Array:
+        """The τ at which clip(z − τ, 0, 1) sums to k, by Newton's method inside a bracket."""
+
+        def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            tau, low, high, passes, _ = state
+            y = jnp.clip(z - tau, 0, 1)
+            excess = jnp.sum(y, -1, keepdims=True) - self.k
+            low, high = jnp.where(excess > 0, tau, low), jnp.where(excess < 0, tau, high)
+            newton = tau + self._newton_step(y, (y > 0) & (y < 1))
+            moved = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
+            open_ = (jnp.abs(excess) > 4 * eps(z) * self.k) & (high - low > 4 * eps(z))
+            going = jnp.any(open_) & (passes < _MOST_PASSES)
+            return jnp.where(open_, moved, tau), low, high, passes + 1, going
+
+        zero = jnp.zeros_like(z[..., :1])
+        start = zero, zero - 1, zero + 1, jnp.int32(0), jnp.array(True)
+        return lax.while_loop(lambda state: state[-1], refine, start)[0]
+
+
+Support = Interval | Ball | Capped
+"""A set Y. `value` spreads σ(t) over the entries of a centred t, so that they sum to it."""
