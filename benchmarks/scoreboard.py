@@ -1,6 +1,7 @@
 """How far each status can be trusted, on every set of problems that it is judged on."""
 
 import argparse
+import itertools
 import os
 import sys
 from pathlib import Path
@@ -39,13 +40,11 @@ def tally(name, verdicts):
 
 
 def details(verdicts):
-    """A row for each problem, and a line for each of its first few runs that were not right."""
-    for name in dict.fromkeys(v.name for v in verdicts):
-        own = [v for v in verdicts if v.name == name]
-        tally(f"· {name}", own)
-        for index, v in [(i, v) for i, v in enumerate(own) if not v.right][:3]:
-            status, word = bssm.Status(int(v.result.status)).name, "false" if v.false else "honest"
-            print(f"    run {index}: {word} {status} at {v.result.fun:.8g}, {v.result.nfev} evals")
+    """A row for one problem, and a line for each of its first few runs that were not right."""
+    tally(f"· {verdicts[0].name}", verdicts)
+    for index, v in [(i, v) for i, v in enumerate(verdicts) if not v.right][:3]:
+        status, word = bssm.Status(int(v.result.status)).name, "false" if v.false else "honest"
+        print(f"    run {index}: {word} {status} at {v.result.fun:.8g}, {v.result.nfev} evaluations")
 
 
 if __name__ == "__main__":
@@ -58,10 +57,12 @@ if __name__ == "__main__":
     for part in parts:
         for dtype in [options.dtype] if options.dtype else ["float32", "float64"]:
             with jax.enable_x64(dtype == "float64"), np.errstate(all="ignore"):
-                verdicts = list(SETS[part]())
+                verdicts = []
+                for _, group in itertools.groupby(SETS[part](), lambda v: v.name):
+                    verdicts += (own := list(group))
+                    if options.details:
+                        details(own)
                 tally(part, verdicts)
                 false += sum(bool(v.false) for v in verdicts)
-                if options.details:
-                    details(verdicts)
             jax.clear_caches()
     sys.exit(f"{false} statuses are false." if false else 0)

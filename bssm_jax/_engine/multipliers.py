@@ -38,6 +38,7 @@ _SHARPER = 2.0  # That on the kinks grows more gently, as their multipliers are 
 _FUNNEL = 0.3  # A descent that ends with more than this relative violation may have strayed.
 _MOST_RETREATS = 12  # Searches that backtrack so much more than they advance have met kinks.
 _MOST_SOFTENINGS = 6
+_MOST_DECISIONS = 200
 
 
 class _Tolerances(NamedTuple):
@@ -151,7 +152,7 @@ def _findings(
 ) -> _Findings:
     outer, parts = run.outer, run.point.parts
     assert outer is not None and parts is not None
-    short = parts.row_worth + parts.kink_worth > _PROGRESS * outer.last_worth
+    short = parts.row_worth + parts.kink_worth >= _PROGRESS * outer.last_worth
     allowed = _tolerances(task, run, ~short)
     stationary = measured.stationarity <= allowed.gradient
     if task.method.takes_kinks():  # Its check combines nearby gradients, as no single one is small.
@@ -195,6 +196,7 @@ def _next(task: Task, run: Run, measured: Optimality, found: _Findings) -> Run:
         stiffness=stiffness,
         sharpness=jnp.where(begins, _FIRST, sharpness),
         softenings=outer.softenings + softens,
+        decisions=outer.decisions + 1,
         was_feasible=outer.was_feasible | found.feasible,
     )
     outer = _penalised(task, run, outer, measured, multipliers, fresh=begins | softens)
@@ -202,7 +204,8 @@ def _next(task: Task, run: Run, measured: Optimality, found: _Findings) -> Run:
 
     hopeless = stiffens & _is_stiffest(run.outer)  # type: ignore[arg-type]
     clear = measured.violation > _STIFFER * _tolerances(task, run, jnp.array(False)).rows
-    spent = (outer.softenings > _MOST_SOFTENINGS) | (sharpness * eps(sharpness) > _SHARPER)
+    spent = (outer.softenings > _MOST_SOFTENINGS) | (outer.decisions > _MOST_DECISIONS)
+    spent |= (sharpness * eps(sharpness) > _SHARPER)
     again = again.ended(hopeless | spent, Status.STALLED)
     again = again.ended(hopeless & clear & ~outer.was_feasible, Status.INFEASIBLE)
     succeeds = found.ended & met & found.stationary & ~begins

@@ -109,6 +109,7 @@ class Outer(NamedTuple):
     gain: Array  # about what a step of the descent still gains
     retreats: Array  # by how much the searches have lately backtracked more than advanced
     softenings: Array
+    decisions: Array
     was_feasible: Array
     anchor: Anchor
 
@@ -121,7 +122,7 @@ class Outer(NamedTuple):
         augmentation = Augmentation(multipliers, multipliers, multipliers, zero)
         penalties, anchor = (zero, zero + 3, zero), Anchor(point, multipliers, zero)
         return cls(
-            augmentation, no, largest, ones, ones, *penalties, zero, zero, count, count, no, anchor
+            augmentation, no, largest, ones, ones, *penalties, zero, zero, count, count, count, no, anchor
         )
 
 
