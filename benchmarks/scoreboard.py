@@ -44,7 +44,9 @@ def details(verdicts):
     tally(f"· {verdicts[0].name}", verdicts)
     for index, v in [(i, v) for i, v in enumerate(verdicts) if not v.right][:3]:
         status, word = bssm.Status(int(v.result.status)).name, "false" if v.false else "honest"
-        print(f"    run {index}: {word} {status} at {v.result.fun:.8g}, {v.result.nfev} evaluations")
+        print(
+            f"    run {index}: {word} {status} at {v.result.fun:.8g}, {v.result.nfev} evaluations"
+        )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Smooth programs with nonlinear constraints, and their judge, which is SciPy's SLSQP."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -50,6 +51,11 @@ def _violation(program, x, sizes):
     return np.max(excess / (np.abs(values) + np.abs(jacobian) @ sizes + 1e-300))
 
 
+def _quietly(function, *args, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return function(*args, **options)
+
+
 def slsqp(program, x, sizes, box=np.inf):
     """SLSQP's point from x, within `box` times the sizes of the variables, and in those units."""
     (value, slope), (values, jacobian) = (_evaluate(f, x, program.args) for f in program[:2])
@@ -72,7 +78,8 @@ def slsqp(program, x, sizes, box=np.inf):
     )
     low, high = program.bounds or (-np.inf, np.inf)
     bounds = np.maximum((low - x) / sizes, -box), np.minimum((high - x) / sizes, box)
-    found = scipy.optimize.minimize(
+    found = _quietly(
+        scipy.optimize.minimize,
         lambda z: scaled(program.fun, unit, 0)(z)[0],
         0 * x,
         jac=lambda z: scaled(program.fun, unit, 1)(z)[0],

@@ -6,8 +6,9 @@ of the data moves the projection by p and the gradient by q. Then dx = D v + p, 
     (D − D² + γ D H D) v = D (p − γ H p − γ q).
 
 On a polyhedron D projects on the active face and D − D² vanishes. Without constraints D = I.
-At a local minimiser h has no kink, so H exists there. With `Nonlinear` constraints, the same
-holds for the Lagrangian as a function of x and the multipliers, which are the KKT conditions.
+At a local minimiser h has no kink, so H exists there. With `Nonlinear` constraints or convex
+kinks, the same holds for the Lagrangian as a function of x and the multipliers, which are the KKT
+conditions.
 """
 
 from collections.abc import Callable
@@ -22,14 +23,15 @@ from jax.custom_derivatives import SymbolicZero
 from bssm_jax._base.meshes import linearize
 from bssm_jax._base.numerics import dot, eps, length, ratio
 from bssm_jax._base.pytree import T
-from bssm_jax._derivatives.kkt import Lagrangian, Plain
+from bssm_jax._derivatives.kkt import Plain, Saddle
 from bssm_jax._derivatives.linear import least_norm
 from bssm_jax._engine.state import Task
 from bssm_jax.results import Result
 
 NO_DERIVATIVE = (
-    "`method=BSSM.nonsmooth()` gives no derivative, as autodiff sees only one side of a kink. "
-    "Pass the kinks of g as `penalty=`, or wrap the data in `jax.lax.stop_gradient`."
+    "`method=BSSM.nonsmooth()` gives no derivative here, as autodiff sees only one side of a kink. "
+    "Use the default method and `derivative`, with kinks from `abs`, `maximum`, `max`, `norm` and "
+    "`top_k`, or wrap the data in `jax.lax.stop_gradient`."
 )
 
 
@@ -40,14 +42,17 @@ def attach(task: Task, x0: Array, result: Result) -> Result:
     data, x = Plain(task.objective, task.region), result.x
     if task.method.takes_kinks():
         return _refused((data, task.rows), result)
-    if task.rows is None or result.multipliers is None:
+    if not task.has_multipliers:
         x, fun = _solution(data, x, result.fun, result.success, size)
         return result._replace(x=x, fun=fun)
-    both = jnp.concatenate([x, *map(jnp.ravel, result.multipliers)])
-    data = Lagrangian(task.objective, task.region, task.rows)
+    kink_multipliers, softness = getattr(result, "kinks", None) or (x[:0], x[:0])
+    both = jnp.concatenate([x, *map(jnp.ravel, result.multipliers or ()), kink_multipliers])
+    data = Saddle(task.objective, task.region, task.rows, softness)
     both, fun = _solution(data, both, result.fun, result.success, size)
-    multipliers = task.rows.split(both[x.size :])
-    return result._replace(x=both[: x.size], fun=fun, multipliers=multipliers)
+    if task.rows is not None:
+        row_multipliers = task.lagrangian.split(both[x.size :])[0]
+        result = result._replace(multipliers=task.rows.split(row_multipliers))
+    return result._replace(x=both[: x.size], fun=fun)
 
 
 @jax.custom_jvp
@@ -71,7 +76,7 @@ def _solution(
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     data, _, _, converged, size = primals
     x, fun = _solution(*primals)  # so that higher derivatives see x move
-    moving, changes, rebuild = _perturbed(data, tangents[0])
+    moving, changes, rebuild = perturbed(data, tangents[0])
     if not moving:
         return (x, fun), (jnp.zeros_like(x), jnp.zeros_like(fun))
     # The transpose of this mask keeps the NaN of a failed run out of the data's gradient.
@@ -115,7 +120,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tup
     return (x, fun), (dx, jnp.where(converged, dfun, 0) + _nan_unless(converged, trigger))
 
 
-def _perturbed(data: T, tangent: T) -> tuple[list[Array], list[Array], Callable[..., T]]:
+def perturbed(data: T, tangent: T) -> tuple[list[Array], list[Array], Callable[..., T]]:
     """The leaves of the data that have a tangent, those tangents, and a way to swap the leaves."""
     treedef: Any
     leaves, treedef = jax.tree.flatten(data)

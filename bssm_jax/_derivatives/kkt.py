@@ -1,15 +1,17 @@
-"""The function that is stationary at a solution: φ, or the Lagrangian of its constraints.
+"""The function that is stationary at a solution: φ, or the Lagrangian of its rows and kinks.
 
-`at` is the solution itself, which fixes the constraints that are active.
+`at` is the solution itself, which fixes the rows that are active.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._base.numerics import dot, length, magnitude, ratio, scatter_like
+from bssm_jax._base.numerics import dot, full_precision, length, magnitude, ratio, scatter_like
 from bssm_jax._base.pytree import Module
+from bssm_jax._engine.lagrangian import Lagrangian
 from bssm_jax._objective.objective import Objective
+from bssm_jax._objective.smoothing import Smoothing
 from bssm_jax.constraints.base import Linear, Region
 from bssm_jax.constraints.rows import NonlinearRows
 
@@ -38,29 +40,34 @@ class Plain(Module):
         return _step(magnitude(H(v)) / length(v), magnitude(gradient), size), jnp.ones_like(v)
 
 
-class Lagrangian(Plain):
-    """Its unknowns are x and then the multipliers."""
+class Saddle(Plain):
+    """Its unknowns are x and then the multipliers.
 
-    conditions: NonlinearRows
+    An active row adds λ(c − bound). A kink keeps its augmented term, which is stationary in λ just
+    where λ is its own next multiplier. Any softness then gives the same solution.
+    """
+
+    rows: NonlinearRows | None
+    softness: Array
 
     @property
     def _n(self) -> int:
         return self.objective.layout.size
 
-    def _terms(self, both: Array, at: Array) -> Array:
-        """Σ λᵢ(cᵢ − boundᵢ) over the active rows."""
-        lower, upper, sign = self.conditions.lower, self.conditions.upper, at[self._n :]
-        # Of equal bounds, the one that the multiplier leans on is the one that moves the solution.
-        active = (sign != 0) | (lower == upper)
-        excess = self.conditions.values(both[: self._n]) - jnp.where(sign < 0, lower, upper)
-        return dot(both[self._n :], jnp.where(active, excess, 0))
-
     def value(self, x: Array, at: Array) -> Array:
-        return super().value(x[: self._n], at) + self._terms(x, at)
+        lagrangian, n = Lagrangian(self.objective, self.rows), self._n
+        y, kink_y = lagrangian.split(x[n:])
+        found = lagrangian.smoothed(x[:n], Smoothing(kink_y, self.softness, 0 * self.softness))
+        if self.rows is None:
+            return found.smooth_fun
+        lower, upper, sign = self.rows.lower, self.rows.upper, lagrangian.split(at[n:])[0]
+        # Of equal bounds, the one that the multiplier leans on is the one that moves the solution.
+        excess = found.smooth_values - jnp.where(sign < 0, lower, upper)
+        return found.smooth_fun + dot(y, jnp.where((sign != 0) | (lower == upper), excess, 0))
 
     def gradient(self, x: Array, at: Array) -> Array:
-        own = jnp.pad(super().gradient(x[: self._n], at), (0, x.size - self._n))
-        return own + jax.grad(self._terms)(x, at)
+        with full_precision():
+            return jax.grad(self.value)(x, at)
 
     def penalty(self, x: Array) -> Array:
         return super().penalty(x[: self._n])

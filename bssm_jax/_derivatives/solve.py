@@ -1,7 +1,10 @@
 """A run of a `Task`, with the derivative that it asks for."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,14 +16,21 @@ from bssm_jax._objective.objective import Objective
 from bssm_jax.methods.bssm import BSSM
 from bssm_jax.results import Result
 
-_SMOOTH_SOLVER = BSSM(probe=False)
-
 
 def prepared(task: Task) -> Task:
     """The task, with multipliers for its convex kinks if its method can use them."""
-    if task.unrolled or not task.method.search()[1]:
+    if task.unrolled:
         return task
-    return task if task.method.takes_kinks() else task.with_kinks()
+    kinked = task.with_kinks()
+    if not task.method.search()[1]:
+        return task._replace(has_plain_kinks=kinked.has_multipliers)
+    if not task.method.takes_kinks():
+        task = kinked
+    elif kinked.lagrangian.knows_every_kink:
+        task = kinked._replace(method=BSSM())
+    if task.has_multipliers:
+        return task._replace(method=task.method.for_penalties(task.objective.layout.size))
+    return task
 
 
 def freeze(task: Task, x0: Array) -> tuple[Task, Array]:
@@ -39,7 +49,34 @@ def run(task: Task, x0: Array) -> Result:
 
 
 def attach(task: Task, x0: Array, result: Result) -> Result:
+    if task.has_plain_kinks:
+        x, fun = _as_by_default(task._replace(report=None), lax.stop_gradient(result))
+        return result._replace(x=x, fun=fun)
     return result if task.unrolled else implicit.attach(task, x0, result)
+
+
+@jax.custom_jvp
+def _as_by_default(task: Task, result: Result) -> tuple[Array, Array]:
+    """x and φ, for a method that has no multipliers for the kinks of φ.
+
+    Their derivatives need those, so the default method finds them, starting from the solution.
+    """
+    return result.x, result.fun
+
+
+@partial(_as_by_default.defjvp, symbolic_zeros=True)
+def _as_by_default_jvp(primals: Any, tangents: Any) -> Any:
+    task, result = primals
+    moving, changes, rebuild = implicit.perturbed(task, tangents[0])
+
+    def solved_again(values: list[Array]) -> tuple[Array, Array]:
+        inner = _by_default(rebuild(values))
+        again = run(*freeze(inner, result.x))
+        again = again._replace(status=jnp.where(result.success, again.status, result.status))
+        again = attach(inner, result.x, again)
+        return again.x, again.fun
+
+    return _as_by_default(task, result), jax.jvp(solved_again, (moving,), (changes,))[1]
 
 
 def solve(task: Task, x0: Array) -> Result:
@@ -47,16 +84,17 @@ def solve(task: Task, x0: Array) -> Result:
 
 
 def subproblem(task: Task, f: Callable[[Array], Array], x: Array) -> Result:
-    """Minimise a smooth function over the region of a task, for the DCA family."""
+    """Minimise a convex function over the region of a task, for the DCA family."""
     inner = task._replace(
         objective=Objective.trace(Layout.of(x), f),
-        method=_SMOOTH_SOLVER,
         # At the outer tolerance itself, the error of y could keep the outer steps above it.
         rtol=None if task.rtol is None else task.rtol / 100,
         atol=None if task.atol is None else task.atol / 100,
-        max_steps=10_000,
-        history=False,
-        unrolled=False,
-        report=None,
     )
-    return solve(prepared(inner), x)
+    return solve(_by_default(inner), x)
+
+
+def _by_default(task: Task) -> Task:
+    """The same problem for an inner solve, which keeps to its basin and records nothing."""
+    options = {"max_steps": 10_000, "history": False, "unrolled": False, "report": None}
+    return prepared(task._replace(method=BSSM(probe=False), has_plain_kinks=False, **options))

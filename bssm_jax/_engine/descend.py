@@ -62,6 +62,7 @@ def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
     # Step 4: the search along d.
     noise = run.scale.noise(task.region, old, (1 + line.boost) * run.length(line.d))
     resolution = jnp.minimum(run.scale.tolerance(), run.scale.tolerance(task.rtol, task.atol))
+    resolution *= task.refinement
     if run.sizes is not None:
         resolution *= lax.stop_gradient(ratio(length(line.d), run.length(line.d)))
     finished, new, next_trial, line, boost = (wolfe if kinks else search).review(

@@ -19,6 +19,7 @@ from bssm_jax._objective import sums
 from bssm_jax._objective.objective import Objective, Terms
 from bssm_jax._objective.point import Parts, Point
 from bssm_jax._objective.smoothing import AtKinks, Smoothing, with_slopes
+from bssm_jax._objective.tracing import Traced
 from bssm_jax.constraints.rows import NonlinearRows
 
 
@@ -54,6 +55,15 @@ class Lagrangian(Module):
         own = self.objective.kinked.kink_count
         return own if self.rows is None else own + self.rows.values.kink_count
 
+    @property
+    def _functions(self) -> list[Traced]:
+        return [self.objective.kinked, *([] if self.rows is None else [self.rows.values])]
+
+    @property
+    def knows_every_kink(self) -> bool:
+        """Whether there are kinks, and nothing else could hide one that has no multiplier."""
+        return self.kink_count > 0 and all(f.kinks and f.kinks.complete for f in self._functions)
+
     def split(self, flat: Array) -> tuple[Array, Array]:
         """The entries of the rows, and those of the kinks."""
         return flat[..., : self.row_count], flat[..., self.row_count :]
@@ -65,9 +75,10 @@ class Lagrangian(Module):
 
     def pooled(self, for_kinks: Array, reduce: str) -> Array:
         """The "mean" or the "min" of the entries of each kink, given to each of them."""
-        functions = [self.objective.kinked, *([] if self.rows is None else [self.rows.values])]
         parts, start = [for_kinks[:0]], 0
-        for site in (s for f in functions if f.kinks is not None for s in f.kinks.sites.values()):
+        for site in (
+            s for f in self._functions if f.kinks is not None for s in f.kinks.sites.values()
+        ):
             part = for_kinks[start : (start := start + site.span.stop - site.span.start)]
             whole = getattr(jnp, reduce)(part.reshape(site.shape), -1, keepdims=True)
             parts.append(jnp.broadcast_to(whole, site.shape).ravel())
@@ -131,7 +142,7 @@ class Lagrangian(Module):
         row_error = kink_error = jnp.zeros_like(found.smooth_fun)
         if self.rows is not None:
             residual = self.rows.residual(found.values, y)
-            row_error = jnp.max(ratio(residual, row_sizes + jnp.abs(found.values)), initial=0)
+            row_error = jnp.max(ratio(residual, row_sizes), initial=0)
         if self.kink_count:
             fun, weights = found.terms.value, jnp.abs(weights)
             gap = jnp.abs(fun - found.smooth_fun)

@@ -22,6 +22,7 @@ from bssm_jax._engine.state import (
     PAUSED,
     STOPPED,
     UPDATE,
+    Anchor,
     Outer,
     Run,
     Task,
@@ -36,6 +37,9 @@ _FADING = 0.03  # This share of a step's gain is remembered, so that one timid s
 _STIFFER = 10.0  # The penalty on the rows grows by this after an update that fell short.
 _SHARPER = 2.0  # That on the kinks grows more gently, as their multipliers are always taken.
 _FUNNEL = 0.3  # A descent that ends with more than this relative violation may have strayed.
+_FAR = (
+    3.0  # One whose violation is so many times the size of a row at the anchor may be running off.
+)
 _MOST_RETREATS = 12  # Searches that backtrack so much more than they advance have met kinks.
 _MOST_SOFTENINGS = 6
 _MOST_DECISIONS = 200
@@ -77,8 +81,11 @@ def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
     due = searched & (stopped | (gain <= _INEXACT * worth))
     due &= (worth > 0) & (unmet | (parts.kink_error > allowed.kinks))
     fails = short & unmet & (parts.row_worth >= parts.kink_worth)
-    # An update may fall short only because its descent was cut short, so that goes on for a while.
-    leaves = due & fails & (stopped | (gain <= _INEXACT**2 * worth))
+    # An update may fall short only because its descent was cut short. So that goes on for a while,
+    # and is checked if it stops.
+    leaves = due & fails & ~stopped & (gain <= _INEXACT**2 * worth)
+    funnel = jnp.where(due & ~fails, jnp.maximum(_FUNNEL, outer.anchor.violation), _FAR)
+    leaves |= searched & (parts.row_error > funnel)
     leaves |= run.running & ~outer.started & (task.rows is not None)
     renews, outer = due & ~fails, outer._replace(gain=gain)
 
@@ -137,6 +144,7 @@ def decide(task: Task, before: Run, run: Run) -> Run:
     found = _findings(task, run, measured, ended, certified)
     after = _next(task, run._replace(outer=outer._replace(largest=largest)), measured, found)
     strayed = measured.violation > jnp.maximum(_FUNNEL, outer.anchor.violation)
+    strayed |= (parts.row_error > _FAR) & (measured.violation > _FUNNEL / _STIFFER)
     strayed = found.lost | (strayed & outer.started & ~_is_stiffest(outer))
     unbounded = found.lost & run.point.finite & found.feasible
     after = select(strayed & ~unbounded, _gone_back(task, run), after)
@@ -205,7 +213,7 @@ def _next(task: Task, run: Run, measured: Optimality, found: _Findings) -> Run:
     hopeless = stiffens & _is_stiffest(run.outer)  # type: ignore[arg-type]
     clear = measured.violation > _STIFFER * _tolerances(task, run, jnp.array(False)).rows
     spent = (outer.softenings > _MOST_SOFTENINGS) | (outer.decisions > _MOST_DECISIONS)
-    spent |= (sharpness * eps(sharpness) > _SHARPER)
+    spent |= sharpness * eps(sharpness) > _SHARPER
     again = again.ended(hopeless | spent, Status.STALLED)
     again = again.ended(hopeless & clear & ~outer.was_feasible, Status.INFEASIBLE)
     succeeds = found.ended & met & found.stationary & ~begins
@@ -223,7 +231,9 @@ def _penalised(
     lagrangian, parts, old = task.lagrangian, run.point.parts, outer.augmentation
     assert parts is not None
     units = jnp.where(lagrangian.spread(jnp.array(True), fresh), measured.units, outer.units)
-    pull = jnp.maximum(measured.pull, outer.pull / _STIFFER)
+    pull = jnp.maximum(
+        measured.pull, outer.pull / jnp.where(measured.row_error < _FUNNEL, _SHARPER, 1)
+    )
     pull = jnp.where(outer.started, pull, jnp.where(measured.pull > 0, measured.pull, 1))
     row_units, kink_units = lagrangian.split(units)
     row_softness = row_units / (outer.stiffness * pull) * row_units
@@ -235,7 +245,6 @@ def _penalised(
     shift = steps * lagrangian.split(old.softness)[0]
     worth = jnp.sum(shift * ratio(shift, row_softness)) + parts.kink_worth
     judged = outer.started & ~fresh & (run.phase != DESCENDING)
-    anchor = outer.anchor._replace(point=run.point, multipliers=multipliers)
     return outer._replace(
         augmentation=Augmentation(multipliers, softness, measured.sizes, length(run.point.x)),
         started=jnp.array(True),
@@ -245,7 +254,7 @@ def _penalised(
         last_worth=jnp.where(judged, worth, jnp.inf),
         gain=jnp.maximum(worth, pull),
         retreats=jnp.zeros_like(outer.retreats),
-        anchor=anchor._replace(violation=measured.violation),
+        anchor=Anchor(run.point, run.sizes, run.scale, multipliers, measured.violation),
     )
 
 
@@ -266,5 +275,6 @@ def _gone_back(task: Task, run: Run) -> Run:
         last_worth=jnp.full_like(outer.last_worth, jnp.inf),
         gain=outer.pull,
     )
-    back = _afresh(run._replace(outer=stiffer, point=outer.anchor.point))
+    point, sizes, scale, *_ = outer.anchor
+    back = _afresh(run._replace(outer=stiffer, point=point, sizes=sizes, scale=scale))
     return back.ended(_is_stiffest(outer), Status.STALLED)

@@ -56,7 +56,7 @@ def measure(task: Task, run: Run, largest: Array, go: Array) -> Optimality:
     # Beside a pole, the slope times a former size of x says nothing about the size of a row.
     units = jnp.where(outer.started, jnp.minimum(units, here + outer.first_units), units)
     units = jnp.where(units > 0, units, outer.units)
-    sizes = here + FLOOR * units
+    sizes = here + FLOOR * units + lagrangian.spread(jnp.abs(found.values), 0 * outer.pull)
 
     row_error, kink_error = lagrangian.errors(found, multipliers, weights, sizes)
     violation = lagrangian.errors(found, jnp.zeros_like(multipliers), weights, sizes)[0]

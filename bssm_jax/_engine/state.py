@@ -43,6 +43,8 @@ class Task(Module):
     solve: Callable[..., Result] = dataclasses.field(metadata=STATIC)  # (task, f, x) for DCA
     report: Callable[["Run"], None] | None = dataclasses.field(default=None, metadata=STATIC)
     rows: NonlinearRows | None = None
+    # Whether φ has convex kinks for which this method keeps no multipliers.
+    has_plain_kinks: bool = dataclasses.field(default=False, metadata=STATIC)
 
     @property
     def lagrangian(self) -> Lagrangian:
@@ -51,6 +53,14 @@ class Task(Module):
     @property
     def has_multipliers(self) -> bool:
         return self.rows is not None or self.lagrangian.kink_count > 0
+
+    @property
+    def refinement(self) -> float:
+        """The share of the usual tolerance down to which a descent goes on.
+
+        A penalty magnifies the error of x in the multipliers, so they need finer steps.
+        """
+        return 0.01 if self.has_multipliers else 1
 
     def with_kinks(self) -> "Task":
         """The same task, with multipliers for its convex kinks."""
@@ -90,6 +100,8 @@ class Anchor(NamedTuple):
     """The last point at which the rows were measured and found good, to which a run can go back."""
 
     point: Point
+    sizes: Array | None
+    scale: Scale
     multipliers: Array
     violation: Array
 
@@ -114,15 +126,31 @@ class Outer(NamedTuple):
     anchor: Anchor
 
     @classmethod
-    def at_start(cls, multipliers: Array, point: Point) -> "Outer":
+    def at_start(cls, multipliers: Array, run: "Run") -> "Outer":
+        point = run.point
         x, zero, no, count = point.x, jnp.zeros_like(point.fun), jnp.array(False), jnp.int32(0)
         # A variable that starts at zero is guessed to be like the others.
         typical = ratio(jnp.sum(jnp.abs(x)), jnp.sum(x != 0, dtype=x.dtype), 1)
         largest, ones = jnp.where(x == 0, FLOOR * typical, jnp.abs(x)), multipliers + 1
         augmentation = Augmentation(multipliers, multipliers, multipliers, zero)
-        penalties, anchor = (zero, zero + 3, zero), Anchor(point, multipliers, zero)
+        penalties, anchor = (
+            (zero, zero + 3, zero),
+            Anchor(point, run.sizes, run.scale, multipliers, zero),
+        )
         return cls(
-            augmentation, no, largest, ones, ones, *penalties, zero, zero, count, count, count, no, anchor
+            augmentation,
+            no,
+            largest,
+            ones,
+            ones,
+            *penalties,
+            zero,
+            zero,
+            count,
+            count,
+            count,
+            no,
+            anchor,
         )
 
 
@@ -199,8 +227,8 @@ def init(task: Task, x0: Array) -> Run:
         lagrangian, unknown = task.lagrangian, jnp.where(usable, zero, jnp.nan)
         values, multipliers = jnp.full(lagrangian.row_count, unknown), lagrangian.spread(zero, zero)
         parts = Parts(unknown, values, multipliers, zero, zero, zero, zero, jnp.array(False))
-        point = run.point._replace(parts=parts)
-        run = run._replace(point=point, outer=Outer.at_start(multipliers, point))
+        run = run._replace(point=run.point._replace(parts=parts))
+        run = run._replace(outer=Outer.at_start(multipliers, run))
     return run.ended(~usable, Status.INFEASIBLE).ended(~finite, Status.NON_FINITE)
 
 

@@ -37,7 +37,7 @@ def judge(task: Task, run: Run, watch: Watch, step: Step) -> tuple[Run, Watch]:
     old, new, scale, (_, backtrack) = step.old, run.point, run.scale, task.method.search()
     s, searched = step.move.s, step.searched
     curvature = dot(s, task.region.change(run.face, new.x, s, step.move.u))
-    small = step.length < scale.tolerance(task.rtol, task.atol)
+    small = step.length < task.refinement * scale.tolerance(task.rtol, task.atol)
     if not task.trusts_steps:
         # A timid step is not a small one: the line's minimum must be near, and φ at rest.
         slope = dot(task.region.tilted(run.face, old.x, old.gradient), s)

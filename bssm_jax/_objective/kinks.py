@@ -63,8 +63,8 @@ def as_written(function: Callable[..., Any]) -> Callable[..., Any]:
     return hidden
 
 
-def find(jaxpr: core.Jaxpr, output: int, signs: Signs) -> Kinks | None:
-    """The kinks behind this output, which enters φ with these signs. None if there is none."""
+def find(jaxpr: core.Jaxpr, output: int, signs: Signs) -> Kinks:
+    """The kinks behind this output, which enters φ with these signs."""
     jaxpr = jaxprs.pruned(jaxprs.shared(jaxprs.inlined(jaxpr, _is_transparent)))[0]
     graph, found, complete = Graph(jaxpr), {}, True
     reached: dict[Atom, Signs] = {}
@@ -91,7 +91,7 @@ def find(jaxpr: core.Jaxpr, output: int, signs: Signs) -> Kinks | None:
         else:
             for atom in (*kink.inputs, kink.base):
                 reach(atom, EITHER)
-    return _laid_out(jaxpr, found, complete) if found else None
+    return _laid_out(jaxpr, found, complete)
 
 
 def _is_transparent(eqn: core.JaxprEqn) -> bool:

@@ -68,7 +68,7 @@ class Traced(Module):
 
     def smoothed(self, x: Array, smoothing: Smoothing) -> tuple[Any, Any, list[AtKinks]]:
         """The outputs with the kinks smoothed, those as written, and what any kinks showed."""
-        if self.kinks is None:
+        if self.kinks is None or not self.kinks.sites:
             return (outputs := self(x)), outputs, []
         smooth, exact, seen = interpret(self.kinks, self._operands(x), smoothing)
         return self._outputs(smooth), self._outputs(exact), [seen]

@@ -12,6 +12,10 @@ from bssm_jax._base.pytree import STATIC
 from bssm_jax._objective.objective import Objective
 from bssm_jax.methods._scaling_base import Identity
 
+# Each active row or kink adds a stiff direction, and a longer memory learns more of them. That
+# costs little while the pairs have few entries in all.
+_LONG_MEMORY, _LONG_ENTRIES = 24, 4096
+
 
 class _Pairs(NamedTuple):
     s: Array  # (memory, n), a ring buffer
@@ -26,7 +30,8 @@ class LBFGS(Identity):
 
     D holds the sizes of the variables, which are 1 until the run has found them to differ.
     A step along which φ is not safely convex clears the memory. Under constraints the matrix
-    acts only within the face that the Euclidean projected step has found.
+    acts only within the face that the Euclidean projected step has found. With `Nonlinear`
+    constraints or smoothed kinks, a problem of few variables keeps up to 24 steps.
     """
 
     memory: int = dataclasses.field(default=6, metadata=STATIC)
@@ -64,6 +69,10 @@ class LBFGS(Identity):
         r = initial * (v - dot(a, state.u))
         b = dot(state.products * a - dot(state.u, r), state.inverse)
         return r + dot(b, state.s)
+
+    def _for_penalties(self, size: int) -> "LBFGS":
+        wanted = min(2 * size, _LONG_MEMORY, _LONG_ENTRIES // size)
+        return self._replace(memory=max(self.memory, wanted))
 
     def _explained(self, state: _Pairs, explained: Array) -> _Pairs:
         return state._replace(inverse=jnp.where(explained, 0, state.inverse))  # they are stale

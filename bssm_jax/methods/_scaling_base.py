@@ -51,6 +51,10 @@ class Scaling(Module, abc.ABC):
         """H⁻¹v for the whole H, grown from the inverse diag(initial); None if there is no more."""
         return None
 
+    def _for_penalties(self, size: int) -> "Scaling":
+        """As `Method.for_penalties`."""
+        return self
+
     def _explained(self, state: Any, explained: Array) -> Any:
         """The state, given whether the sizes of the variables alone explain the last step."""
         return state

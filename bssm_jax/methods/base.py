@@ -77,6 +77,10 @@ class Method(Module, abc.ABC):
         """Whether a run moves on when a probe finds that it has stopped on a kink or a saddle."""
         return False
 
+    def for_penalties(self, size: int) -> "Method":
+        """The method, made ready for the uneven curvature of an augmented Lagrangian."""
+        return self
+
     def init(self, setting: Setting, x: Array) -> Any:
         return None
 
