@@ -1,5 +1,6 @@
 """Problems with `Nonlinear` constraints: products and roots, planted optima and textbook cases."""
 
+import functools
 import importlib
 import importlib.util
 import sys
@@ -145,6 +146,7 @@ def _restated(problem):
     )
 
 
+@functools.cache
 def hock_schittkowski_programs():
     with jax.enable_x64(True):
         return {problem.name: _restated(problem) for problem in _sif2jax_problems()}

@@ -50,7 +50,7 @@ class _Look(NamedTuple):
     mismatch: Array  # between the change in φ at a probe and what the slopes foretell
 
 
-def examine(task: Task, run: Run) -> Run:
+def examine(task: Task, run: Run) -> tuple[Run, Array]:
     """End a run that has stopped, or send it down again. Leave any other as it is."""
     live, unrolled = run, task.unrolled
     task, run = lax.stop_gradient((task._replace(unrolled=False), run))
@@ -128,7 +128,8 @@ def examine(task: Task, run: Run) -> Run:
         after = after._replace(scale=scale.remeasured(point, run.scale.norm))
     after = after.ended(run.nit >= task.max_steps, Status.MAX_STEPS)
     verdict = jnp.where(succeeds, int(Status.CONVERGED), int(Status.STALLED))
-    return select(go, after.ended(~resumes, verdict), live)
+    newton = model.newton if task.checks_curvature else 0 * x
+    return select(go, after.ended(~resumes, verdict), live), newton
 
 
 def _gradient(task: Task, run: Run) -> Array:

@@ -6,11 +6,13 @@ The gradient is then that of the ordinary Lagrangian at y, and y is the next mul
 multipliers lie in one flat vector, with those of the rows first.
 """
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from bssm_jax._base.numerics import dot, eps, full_precision, length, magnitude, ratio
 from bssm_jax._base.pytree import Module
@@ -73,16 +75,17 @@ class Lagrangian(Module):
         pairs = (for_rows, self.row_count), (for_kinks, self.kink_count)
         return jnp.concatenate([jnp.broadcast_to(a, (count,)) for a, count in pairs if count])
 
-    def pooled(self, for_kinks: Array, reduce: str) -> Array:
-        """The "mean" or the "min" of the entries of each kink, given to each of them."""
+    def pooled(self, for_kinks: Array, reduce: Callable[..., Array]) -> Array:
+        """A reduction of the entries of each kink, given to each of them."""
         parts, start = [for_kinks[:0]], 0
-        for site in (
-            s for f in self._functions if f.kinks is not None for s in f.kinks.sites.values()
-        ):
-            part = for_kinks[start : (start := start + site.span.stop - site.span.start)]
-            whole = getattr(jnp, reduce)(part.reshape(site.shape), -1, keepdims=True)
-            parts.append(jnp.broadcast_to(whole, site.shape).ravel())
+        for shape in self._kink_shapes:
+            part = for_kinks[start : (start := start + math.prod(shape))].reshape(shape)
+            parts.append(jnp.broadcast_to(reduce(part, -1, keepdims=True), shape).ravel())
         return jnp.concatenate(parts)
+
+    @property
+    def _kink_shapes(self) -> list[tuple[int, ...]]:
+        return [s.shape for f in self._functions if f.kinks for s in f.kinks.sites.values()]
 
     def smoothed(self, x: Array, smoothing: Smoothing) -> Evaluation:
         own, none = self.objective.kinked.kink_count, x[:0]
@@ -116,7 +119,6 @@ class Lagrangian(Module):
             (fun, (found, shift, y)), (gradient, weights) = sums.fused(
                 differentiated, x, self.objective.phi.jaxpr
             )
-        found, shift, y, weights = lax.stop_gradient((found, shift, y, weights))
         multipliers = self.spread(y, found.kinks.multipliers)
         steps = found.kinks.multipliers - kink_old
         worth = dot(shift, y - row_old), dot(jnp.abs(weights) * kink_soft, steps**2)
@@ -148,7 +150,8 @@ class Lagrangian(Module):
             gap = jnp.abs(fun - found.smooth_fun)
             gap += dot(jnp.abs(y), jnp.abs(found.values - found.smooth_values))
             # No descent can bring x nearer to a kink than the length of its finest step.
-            unavoidable = jnp.minimum(found.kinks.gaps, shares(fun).rtol * kink_sizes)
+            finest = shares(fun).rtol * kink_sizes / self.pooled(jnp.ones_like(weights), jnp.sum)
+            unavoidable = jnp.minimum(found.kinks.gaps, finest)
             gap -= dot(weights, unavoidable) + 4 * eps(fun) * found.terms.size
             # A constant in φ must not hide the gap, so the kinks' own terms are a limit too.
             kink_error = ratio(gap, jnp.minimum(jnp.abs(fun), dot(weights, kink_sizes)), gap > 0)

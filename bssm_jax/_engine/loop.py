@@ -15,8 +15,11 @@ from bssm_jax._engine.state import Run, Task
 @jax.named_scope("examine")
 def review(task: Task, run: Run) -> Run:
     """End a run whose descent is over, or send it down again."""
-    examined = (certify if task.method.takes_kinks() else examine)(task, run)
-    return decide(task, run, examined) if task.has_multipliers else examined
+    if task.method.takes_kinks():
+        examined, newton = certify(task, run), 0 * run.point.x
+    else:
+        examined, newton = examine(task, run)
+    return decide(task, run, examined, newton) if task.has_multipliers else examined
 
 
 def finish(task: Task, run: Run) -> Run:

@@ -126,7 +126,7 @@ class _Findings(NamedTuple):
     wants_smoothing: Array  # The kinks are still as written, and they are what stops the run.
 
 
-def decide(task: Task, before: Run, run: Run) -> Run:
+def decide(task: Task, before: Run, run: Run, newton: Array) -> Run:
     """Take up a run whose descent is over. `before` is that run as it was before its check."""
     outer, parts = run.outer, run.point.parts
     assert outer is not None and parts is not None
@@ -140,7 +140,8 @@ def decide(task: Task, before: Run, run: Run) -> Run:
 
     largest = jnp.maximum(outer.largest, jnp.abs(run.point.x))
     guessed = ~outer.started & (run.point.x == 0)
-    measured = optimality.measure(task, run, jnp.where(guessed, largest / FLOOR, largest), go)
+    reach, newton = jnp.where(guessed, largest / FLOOR, largest), jnp.where(ended, newton, 0)
+    measured = optimality.measure(task, run, newton, reach, go)
     found = _findings(task, run, measured, ended, certified)
     after = _next(task, run._replace(outer=outer._replace(largest=largest)), measured, found)
     strayed = measured.violation > jnp.maximum(_FUNNEL, outer.anchor.violation)
@@ -217,7 +218,10 @@ def _next(task: Task, run: Run, measured: Optimality, found: _Findings) -> Run:
     again = again.ended(hopeless | spent, Status.STALLED)
     again = again.ended(hopeless & clear & ~outer.was_feasible, Status.INFEASIBLE)
     succeeds = found.ended & met & found.stationary & ~begins
-    return again.ended(succeeds, Status.CONVERGED)
+    parts = parts._replace(multipliers=measured.multipliers)
+    solution = run.point._replace(gradient=measured.gradient, parts=parts)
+    done = run._replace(point=solution).ended(True, Status.CONVERGED)
+    return select(succeeds, done, again)
 
 
 def _penalised(

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.forward import products
+from bssm_jax._base.forward import directional, products
 from bssm_jax._base.numerics import dot, eps, full_precision, length, magnitude, ratio, scatter_like
 from bssm_jax._engine.lagrangian import Evaluation
 from bssm_jax._engine.state import FLOOR, Run, Task
@@ -24,6 +24,8 @@ _SHARE = 0.1  # This much of x, or of a typical multiplier, counts among the ter
 class Optimality(NamedTuple):
     """What was measured. Vectors have an entry for each multiplier."""
 
+    multipliers: Array  # those that the rest were measured with
+    gradient: Array  # of the Lagrangian
     row_error: Array
     kink_error: Array
     violation: Array  # as `row_error`, but blind to multipliers on rows that are slack
@@ -42,16 +44,16 @@ class _Response(NamedTuple):
     gradient: Array
 
 
-def measure(task: Task, run: Run, largest: Array, go: Array) -> Optimality:
-    """`largest` holds the most that each variable has been."""
+def measure(task: Task, run: Run, newton: Array, largest: Array, go: Array) -> Optimality:
+    """`newton` is what a descent has left undone, and `largest` the most that x has been."""
     lagrangian, outer, point = task.lagrangian, run.outer, run.point
     assert outer is not None and point.parts is not None
-    multipliers = point.parts.multipliers
-    (wide, near, dual), found, weights = _sample(task, run, largest, go)
+    multipliers = _corrected(task, run, newton)
+    (wide, near, dual), (gradient, found, weights) = _sample(task, run, multipliers, largest, go)
 
     # A row's terms include its distance from its bound, and a kink's the least of its arguments.
     gaps = point.x[:0] if task.rows is None else task.rows.gap(found.values)
-    offsets = lagrangian.spread(gaps, lagrangian.pooled(jnp.abs(found.kinks.arguments), "min"))
+    offsets = lagrangian.spread(gaps, lagrangian.pooled(jnp.abs(found.kinks.arguments), jnp.min))
     here, units = (offsets + _pooled(task, response.arguments) for response in (near, wide))
     # Beside a pole, the slope times a former size of x says nothing about the size of a row.
     units = jnp.where(outer.started, jnp.minimum(units, here + outer.first_units), units)
@@ -68,15 +70,39 @@ def measure(task: Task, run: Run, largest: Array, go: Array) -> Optimality:
         pull > 0, pull, jnp.where(outer.started, 0, magnitude(largest * wide.gradient))
     )
     return Optimality(
+        multipliers,
+        gradient,
         row_error,
         kink_error,
         violation,
-        _stationarity(task, run, terms, largest),
+        _stationarity(task, run._replace(point=point._replace(gradient=gradient)), terms, largest),
         sizes,
         units,
         pull / point.x.size**0.5,
         weights >= 0,
     )
+
+
+def _corrected(task: Task, run: Run, newton: Array) -> Array:
+    """The multipliers that a Newton step would lead to, even one that is too short to move x.
+
+    The penalty magnifies the rounding of x in the plain multipliers, and this takes that out.
+    """
+    assert run.point.parts is not None
+    plain = run.point.parts.multipliers
+
+    def at(x: Array) -> Array:
+        return task.evaluate(run, x).parts.multipliers  # type: ignore[union-attr]
+
+    along = directional(at, run.point.x) if task.checks_curvature else None
+    if along is None:
+        return plain
+    moved = plain + jnp.nan_to_num(along(newton), posinf=0, neginf=0)
+    if task.rows is None:
+        return moved
+    (rows, kinks), before = task.lagrangian.split(moved), task.lagrangian.split(plain)[0]
+    keeps = (rows * jnp.sign(before) > 0) | (task.rows.lower == task.rows.upper)
+    return task.lagrangian.spread(jnp.where(keeps, rows, 0), kinks)
 
 
 def _kink_pull(task: Task, weights: Array, units: Array) -> Array:
@@ -86,15 +112,14 @@ def _kink_pull(task: Task, weights: Array, units: Array) -> Array:
 
 
 def _sample(
-    task: Task, run: Run, largest: Array, go: Array
-) -> tuple[list[_Response], Evaluation, Array]:
+    task: Task, run: Run, multipliers: Array, largest: Array, go: Array
+) -> tuple[list[_Response], tuple[Array, Evaluation, Array]]:
     """The typical responses to changes of x by `largest`, of x by itself, and of the multipliers.
 
-    Also the evaluation at x, and the weight of each kink.
+    Also the gradient and the evaluation at x, and the weight of each kink.
     """
     lagrangian, outer, x = task.lagrangian, run.outer, run.point.x
-    assert outer is not None and run.point.parts is not None
-    multipliers = run.point.parts.multipliers
+    assert outer is not None
 
     def evaluate(both: Array) -> tuple[_Response, tuple[Evaluation, Array]]:
         x, (y, kink_y) = both[: largest.size], lagrangian.split(both[largest.size :])
@@ -133,13 +158,13 @@ def _sample(
     zeros = jax.tree.map(lambda a: jnp.zeros((3, *a.shape), a.dtype), at_x)
     sums = lax.fori_loop(jnp.int32(0), jnp.where(go, jnp.int32(PRODUCTS), 0), add, zeros)
     means = [jax.tree.map(lambda a, k=k: a[k] / _SAMPLES**0.5, sums) for k in range(3)]
-    return means, found, weights
+    return means, (at_x.gradient, found, weights)
 
 
 def _pooled(task: Task, responses: Array) -> Array:
     """The responses of the rows and kinks, less what chance has put into them."""
     rows, kinks = task.lagrangian.split(responses)
-    return task.lagrangian.spread(_evened(rows), _evened(task.lagrangian.pooled(kinks, "mean")))
+    return task.lagrangian.spread(_evened(rows), _evened(task.lagrangian.pooled(kinks, jnp.mean)))
 
 
 def _evened(sizes: Array) -> Array:

@@ -24,9 +24,8 @@ Function = Callable[..., Any]
 class Terms(NamedTuple):
     """What the traced φ returns."""
 
-    convex: (
-        Array | None
-    )  # the part in which to look for convex kinks, unless φ is known to have none
+    convex: Array | None  # g or phi, in which to look for kinks; None if they are all concave
+    concave: Array | None  # h, if φ is given as a difference
     value: Array
     size: Array  # of the terms whose sum is the value
     diagonal: Array | None  # of the Hessian, if a ready-made problem knows it
@@ -78,14 +77,14 @@ class Objective(Module):
         def whole(x: PyTree) -> Terms:
             if phi is None:
                 plus, minus = part("g", g, x), part("h", h, x)
-                return Terms(plus, plus - minus, jnp.abs(plus) + jnp.abs(minus), None)
+                return Terms(plus, minus, plus - minus, jnp.abs(plus) + jnp.abs(minus), None)
             output = phi(x, *args)
             if isinstance(output, Curved):
                 value = as_scalar("phi", output.value, layout)
                 diagonal = layout.ravel(output.diagonal) if curved else None
-                return Terms(None, value, jnp.abs(value), diagonal)
+                return Terms(None, None, value, jnp.abs(value), diagonal)
             value = as_scalar("phi", output, layout)
-            return Terms(value, value, jnp.abs(value), None)
+            return Terms(value, None, value, jnp.abs(value), None)
 
         def traced(function: Function) -> Traced:
             return Traced.of(lambda x: function(layout.unravel(x)), layout.size, layout.dtype)
@@ -128,7 +127,9 @@ class Objective(Module):
         """φ with its kinks smoothed, its terms as written, and what any kinks showed."""
         smooth, exact, seen = self.kinked.smoothed(x, smoothing)
         if self.given is None:
-            return smooth.value, exact, seen
+            # h stays as written even where it shares a kink with g, so that φ stays DC.
+            apart = seen and exact.concave is not None
+            return smooth.convex - exact.concave if apart else smooth.value, exact, seen
         terms = self.phi(fixed := lax.stop_gradient(x))
         slope = with_slopes(jnp.zeros_like(smooth), [x], [self.given(x)])
         return smooth + (terms.value - self.kinked(fixed)) - slope, terms, seen

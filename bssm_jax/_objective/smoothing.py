@@ -68,12 +68,12 @@ def interpret(
         return isinstance(atom, core.Var) and atom in exact
 
     def read_exact(atom: Atom) -> Array:
-        return exact[atom] if is_touched(atom) else lax.stop_gradient(read(atom))
+        return exact[atom] if is_touched(atom) else read(atom)
 
     for eqn in kinks.jaxpr.eqns:
         site = kinks.sites.get(eqn.outvars[0]) if eqn.outvars else None
         if site is not None or any(map(is_touched, eqn.invars)):
-            outputs = jaxprs.bind(eqn, list(map(read_exact, eqn.invars)))
+            outputs = jaxprs.bind(guards.guard(eqn), list(map(read_exact, eqn.invars)))
             exact.update(zip(eqn.outvars, outputs, strict=True))
             if not eqn.outvars:  # A callback that only looks should see the true values, once.
                 continue
@@ -105,11 +105,13 @@ def _smoothed(site: Site, value: Array, read: Reader, given: Smoothing) -> tuple
     centred, factor = kink.support.centred(t), kink.factor
     factor = plain(jnp.asarray(factor(read))[..., None]) if callable(factor) else factor
     if softness is None:
-        y, pull, on = multipliers, centred, jnp.array(True)
+        nearest = kink.support.project(0 * t, multipliers, jnp.ones_like(t))
+        y = multipliers + lax.stop_gradient(nearest - multipliers)
+        pull, on = centred, jnp.array(True)
     else:
         y = kink.support.project(centred, multipliers, softness)
         pull, on = softness * (y - multipliers), softness > 0
-    terms = kink.support.value(centred) - y * centred + pull * (y - multipliers) / 2
+    terms = kink.support.value(centred) - y * centred + (0 if softness is None else pull * (y - multipliers) / 2)
     gaps = lax.stop_gradient(jnp.where(on, jnp.mean(terms, -1, keepdims=True), jnp.zeros_like(t)))
 
     moving, slopes = [t, multipliers], [factor * y, factor * pull]
