@@ -43,7 +43,9 @@ def convergence(
     _lines(ax, [(np.arange(len(curve)), curve) for curve in curves], style)
     label = r"$|\phi(x_k) - \phi^*|$" if quantity == "fun" else r"$\|x_k - x_{k-1}\|$"
     ax.set(xlabel="iteration", ylabel=label, yscale="log")
-    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ticks = ax.xaxis.get_major_locator()
+    if isinstance(ticks, inputs.extra("matplotlib.ticker", "plot").MaxNLocator):
+        ticks.set_params(integer=True)  # any other kind of ticks is the user's choice
     return ax
 
 

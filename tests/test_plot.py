@@ -27,6 +27,15 @@ def test_convergence(many, ax):
     assert_allclose(ax.lines[2].get_ydata(), many.runs.history.fun[2] + 3)
 
 
+def test_convergence_keeps_the_users_ticks(many):
+    logarithmic, fixed = Figure().subplots(2)
+    logarithmic.set_xscale("log")
+    fixed.set_xticks([0, 2.5])
+    for ax in (logarithmic, fixed):
+        assert len(bssm.plot.convergence(many, ax).lines) == 5
+    assert logarithmic.get_xscale() == "log" and list(fixed.get_xticks()) == [0, 2.5]
+
+
 def test_spread(many, ax):
     assert bssm.plot.spread(many, ax) is ax
     assert_allclose(ax.lines[0].get_ydata()[1:], np.sort(many.runs.fun))
