@@ -1,16 +1,20 @@
-"""The limits on those options whose memory grows faster than x."""
+"""The limits on those options whose memory grows faster than x.
 
+They turn a crash into a message, so each counts only what a solve is sure to hold at one time.
+"""
+
+import functools
 import math
 from typing import Any
 
 import jax
 
+from bssm_jax._base.pytree import Layout
 from bssm_jax._derivatives import unrolled
 from bssm_jax._engine.state import Task
+from bssm_jax._schedules.footprint import host_memory, memory_of
 
-_BYTES = 2**31  # a solve holds what is counted here two or three times
-_COPIES_OF_X = 64  # this much is always granted: it grows no faster than the input
-_UNROLLED = 4  # times the limit, since its checkpoints are held once
+_ABSURD = 2**39  # bytes; the limit where the system does not say how much memory it has
 _STATE = 8  # vectors in the state of a run, beside that of its method
 _SAMPLE = 4  # and for each sample of `check`
 
@@ -29,39 +33,43 @@ def of_solve(task: Task, runs: int) -> None:
         _require(
             f"`history` has {task.max_steps + 1:,} rows for {runs:,} run(s), which",
             runs * (task.max_steps + 1) * row,
-            max(_BYTES, _COPIES_OF_X * runs * vector),
             "Lower `max_steps`, or keep what you need in a loop over `bssm.Solver`.",
         )
     memory = size_of(jax.eval_shape(lambda task, x: task.method.init(task.setting, x), task, x))
     _require(
         f"The state of `method` in {layout.size:,} variables",
         memory,
-        max(_BYTES, _COPIES_OF_X * vector),
         "Use `scaling.LBFGS` with a smaller `memory`, or `scaling.Operator` in place of a matrix.",
     )
     if task.unrolled:
-        checkpoints = 2 * unrolled.width(task.max_steps)
+        # Reverse mode holds the outer checkpoints of every run, and the inner ones of at least one.
+        checkpoints = (runs + 1) * unrolled.width(task.max_steps)
         _require(
             f'`derivative="unrolled"` keeps {checkpoints:,} states for {runs:,} run(s), which',
-            runs * checkpoints * (memory + _STATE * vector),
-            _UNROLLED * _BYTES,
+            checkpoints * (memory + _STATE * vector),
             'Lower `max_steps`, or use `derivative="implicit"`.',
         )
 
 
 def of_samples(samples: int, x: Any) -> None:
-    vector = size_of(x)
+    layout = Layout.of(x)
     _require(
         f"`samples={samples}`",
-        _SAMPLE * samples * vector,
-        max(_BYTES, _COPIES_OF_X * vector),
+        _SAMPLE * samples * layout.size * layout.dtype.itemsize,
         "Lower `samples`, or check a smaller instance of the problem.",
     )
 
 
-def _require(what: str, needed: int, limit: int, fix: str) -> None:
-    if needed > limit:
+@functools.cache
+def _capacity() -> int:
+    """The memory of the largest device. While a solve is traced, any of them may yet run it."""
+    sizes = host_memory(), *map(memory_of, jax.local_devices())
+    return max(size or _ABSURD for size in sizes)
+
+
+def _require(what: str, needed: int, fix: str) -> None:
+    if needed > _capacity():
         raise ValueError(
-            f"{what} needs {needed / 2**30:,.1f} GiB of memory, and the limit is "
-            f"{limit / 2**30:,.1f}. {fix}"
+            f"{what} needs {needed / 2**30:,.1f} GiB of memory, and no device here has more than "
+            f"{_capacity() / 2**30:,.1f}. {fix}"
         )

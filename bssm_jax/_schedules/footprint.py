@@ -1,8 +1,11 @@
 """What a traced computation is made of, and how many copies of it fit in memory."""
 
+import contextlib
+import functools
 import math
 import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +14,8 @@ from jax.extend import core
 from bssm_jax._objective.tracing import traces
 
 _UNKNOWN_MEMORY = 2**34  # that of a small GPU or TPU
+# Where Linux states the memory of a container, in the two versions of its control groups.
+_CONTAINER = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
 class Footprint(NamedTuple):
@@ -34,10 +39,25 @@ class Footprint(NamedTuple):
 
     def copies(self, device: jax.Device | None) -> int:
         """How many runs fit in half of the memory of a local device, or of one that is absent."""
-        memory = None if device is None else (device.memory_stats() or {}).get("bytes_limit")
-        if memory is None and device and device.platform == "cpu" and hasattr(os, "sysconf"):
-            memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        memory = None if device is None else memory_of(device)
         return max(1, (memory or _UNKNOWN_MEMORY) // (2 * self.bytes + 1))
+
+
+@functools.cache
+def memory_of(device: jax.Device) -> int | None:
+    """The bytes that a local device can hold, or None if the system does not say."""
+    stated = (device.memory_stats() or {}).get("bytes_limit")
+    return host_memory() if stated is None and device.platform == "cpu" else stated
+
+
+def host_memory() -> int | None:
+    sizes = []
+    if hasattr(os, "sysconf"):
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CONTAINER:
+        with contextlib.suppress(OSError, ValueError):  # no such file, or it says "max"
+            sizes.append(int(Path(path).read_text()))
+    return min(sizes, default=None)
 
 
 def operations(tree: Any) -> frozenset[str]:

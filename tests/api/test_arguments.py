@@ -13,6 +13,8 @@ from cases import distance
 from numpy.testing import assert_allclose
 
 import bssm_jax as bssm
+from bssm_jax._api import limits
+from bssm_jax._api.request import Request
 from bssm_jax._base import inputs
 from bssm_jax._base.pytree import Packed
 
@@ -128,18 +130,19 @@ def test_unsigned_arrays_become_floats(kind):
     from scipy.sparse import csr_array
 
     ones = np.ones((1, 2), kind)
-    for given in (ones, csr_array(ones), jnp.asarray(ones), pd.DataFrame(ones), list(ones[0])):
+    frame = pd.DataFrame(ones, columns=["a", "b"])
+    for given in (ones, csr_array(ones), jnp.asarray(ones), frame, list(ones[0])):
         assert (-inputs.floats("A", given) == -1).all() and (-inputs.point("x", given) == -1).all()
 
 
 @pytest.mark.parametrize(
     ("name", "shape", "options"),
     [
-        ("history", (1, 10**6), {"history": "iterates"}),
-        ("history", (10**5, 2), {"history": True}),
-        ("method", (1, 10**6), {"method": bssm.BSSM(scaling=bssm.scaling.LBFGS(1000))}),
-        ("method", (1, 2), {"method": bssm.BSSM(scaling=bssm.scaling.LBFGS(10**5))}),
-        ("derivative", (1, 10**6), {"derivative": "unrolled", "max_steps": 10**4}),
+        ("history", (1, 10**6), {"history": "iterates", "max_steps": 10**7}),
+        ("history", (10**5, 2), {"history": True, "max_steps": 10**7}),
+        ("method", (1, 10**6), {"method": bssm.BSSM(scaling=bssm.scaling.LBFGS(10**6))}),
+        ("method", (1, 2), {"method": bssm.BSSM(scaling=bssm.scaling.LBFGS(10**7))}),
+        ("derivative", (1, 10**6), {"derivative": "unrolled", "max_steps": 10**9}),
     ],
 )
 def test_too_large_a_request_is_refused(name, shape, options):
@@ -151,6 +154,21 @@ def test_too_large_a_request_is_refused(name, shape, options):
             bssm.multistart(distance, None, starts, (1.0,), **options)
 
 
+@pytest.mark.parametrize(
+    ("size", "options"),
+    [
+        (60_000, {"history": "iterates"}),
+        (10**6, {"method": bssm.BSSM(scaling=bssm.scaling.LBFGS(400)), "atol": 1e-6}),
+        (10**6, {"derivative": "unrolled", "max_steps": 2000, **QUICK}),
+    ],
+)
+def test_what_the_device_can_hold_is_not_refused(size, options, monkeypatch):
+    monkeypatch.setattr(limits, "_capacity", lambda: 2**34)
+    request = Request.checked(distance, None, (1.0,), **options)
+    assert jax.eval_shape(request.begin, np.zeros(size))[1].shape == (size,)
+    limits.of_samples(1000, np.zeros(size))
+
+
 def test_too_many_samples_are_refused():
     with pytest.raises(ValueError, match=r"`samples.*GiB"):
-        bssm.check(distance, None, np.zeros(10**5), (1.0,), samples=10**6)
+        bssm.check(distance, None, np.zeros(10**5), (1.0,), samples=10**8)
