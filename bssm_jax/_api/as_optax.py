@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +13,8 @@ from jax import Array, lax
 from bssm_jax._api import switches
 from bssm_jax._api.request import DEFAULT_METHOD, NO_LIMIT, Request
 from bssm_jax._base import inputs, meshes
-from bssm_jax._base.numerics import eps
-from bssm_jax._base.pytree import Layout, PyTree, conjugated, select
+from bssm_jax._base.numerics import eps, magnitude, ratio
+from bssm_jax._base.pytree import Carried, Layout, PyTree, conjugated, select
 from bssm_jax._engine import descend, loop
 from bssm_jax._engine import state as engine
 from bssm_jax._engine.descend import Descent
@@ -21,6 +22,8 @@ from bssm_jax._engine.scale import SLACK
 from bssm_jax._engine.state import Task
 from bssm_jax._objective.point import Point
 from bssm_jax.methods.base import Method
+
+_ROUNDINGS = 100  # by which two evaluations of one gradient may differ
 
 
 class OptaxState(NamedTuple):
@@ -30,6 +33,8 @@ class OptaxState(NamedTuple):
     grad: PyTree
     run: list[Array]  # flat, so that optax finds no field of the same name further down
     slack: Array  # by how much adding the last updates may have rounded each parameter
+    count: Array  # of the updates so far
+    curvature: Array  # of φ along the last step, which says how far rounding moves the gradient
 
 
 def as_optax(
@@ -40,7 +45,8 @@ def as_optax(
     Like that of `optax.lbfgs`, its `update` takes `value`, `grad` and `value_fn`, all of
     φ = g − h, and passes on those further keyword arguments that `value_fn` names. The direction
     comes from `grad`, so put this first in an `optax.chain`. The updates are zero once the run
-    has ended, until the parameters or the objective change.
+    has ended, until the parameters or the objective change. A parameter whose `grad` is None, as
+    Equinox gives for a Python float, is held fixed.
 
     >>> phi = lambda x: jnp.sum(x**4 - x**2 - x)
     >>> optimiser, x = bssm.as_optax(), jnp.ones(1)
@@ -94,7 +100,9 @@ def as_optax(
         inputs.function("value_fn", value_fn)
         asked = request(value_fn, _named_by(value_fn, extra))
         with switches.aside(params):
-            return _update(asked, state, inputs.model("params", params), value, grad)
+            if len(jax.tree.leaves(grad)) < len(jax.tree.leaves(params)):
+                return _update(asked, state, _held(params, grad), value, grad, True)
+            return _update(asked, state, inputs.model("params", params), value, grad, False)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
@@ -117,12 +125,22 @@ def _named_by(function: Callable[..., Array], extra: dict[str, Any]) -> dict[str
     return {name: value for name, value in extra.items() if name in parameters}
 
 
+def _held(params: PyTree, grad: PyTree) -> PyTree:
+    """The parameters, of which those that have no gradient are carried."""
+    try:
+        held = jax.tree.map(lambda a, slope: Carried.of(a) if slope is None else a, params, grad)
+    except ValueError as error:
+        raise ValueError(f"`grad` must have the structure of `params`. {error}") from None
+    return inputs.model("params", held)
+
+
 @jax.jit
 def _init(request: Request, params: PyTree) -> OptaxState:
     task, x = request.begin(params)
     layout = task.objective.layout
     descent, value = descend.begin(task, engine.init(task, x)), jnp.full((), jnp.inf, x.dtype)
-    state = OptaxState(value, _like_grad(layout, 0 * x), jax.tree.leaves(descent), 0 * x)
+    run, flat = jax.tree.leaves(descent), jnp.zeros((), x.dtype)
+    state = OptaxState(value, _like_grad(layout, 0 * x), run, 0 * x, jnp.int32(0), flat)
     return meshes.retyped(state, layout.varying)
 
 
@@ -131,11 +149,19 @@ def _like_grad(layout: Layout, v: Array) -> PyTree:
     return layout.treedef.unflatten(layout.variables(layout.unravel(v)))
 
 
-@jax.jit
+@partial(jax.jit, static_argnums=5)
 def _update(
-    request: Request, state: OptaxState, params: PyTree, value: Array, grad: PyTree
+    request: Request, state: OptaxState, params: PyTree, value: Array, grad: PyTree, held: bool
 ) -> tuple[PyTree, OptaxState]:
+    """`held` says whether `grad` has left out some parameters, which `init` could not know."""
     task = lax.stop_gradient(request.pose(Layout.of(params)))
+    if state.slack.size != (size := task.objective.layout.size):
+        if not held:
+            raise ValueError(
+                f"`state` is for {state.slack.size} variables, but `params` has {size}. Call "
+                "`init` on these parameters."
+            )
+        state = _init(request, params)._replace(count=state.count)
     layout, (state, value) = task.objective.layout, meshes.retyped((state, value))
     x, value = layout.ravel(params), jnp.asarray(value, layout.dtype)
     if layout.is_complex:  # callers of optax conjugate `grad` or not, so it cannot be relied on
@@ -152,7 +178,10 @@ def _update(
         outside = task.region.repair(x + step) - (x + step)
         step += jnp.sign(outside) * eps(x) * jnp.abs(step)
     gradient = conjugated(_like_grad(layout, point.gradient))
-    known = OptaxState(point.fun, gradient, jax.tree.leaves(descent), slack)
+    secant = ratio(magnitude(point.gradient - given.gradient), magnitude(point.x - x), jnp.nan)
+    curvature = jnp.where(jnp.isfinite(secant), secant, state.curvature)
+    count = optax.safe_increment(state.count)
+    known = OptaxState(point.fun, gradient, jax.tree.leaves(descent), slack, count, curvature)
     return _like_grad(layout, step), meshes.retyped(known, layout.varying)
 
 
@@ -165,6 +194,7 @@ def _resume(task: Task, state: OptaxState, given: Point) -> Descent:
     same = (run.nfev > 0) & jnp.all(jnp.abs(given.x - run.point.x) <= rounding)
     noise = SLACK * jnp.fmax(run.point.noise, run.scale.first_noise)
     same &= jnp.abs(given.fun - run.point.fun) <= noise
+    same &= ~_has_new_gradient(run.point, given, state.curvature, run.running)
     # The way from our last point to the caller's is a step like any other to learn from.
     last = select((run.nfev > 0) & run.point.finite, run.point, given)
     moved = fresh._replace(method=old.method, boost=old.boost)
@@ -172,3 +202,16 @@ def _resume(task: Task, state: OptaxState, given: Point) -> Descent:
     # An infeasible point, or a NaN gradient at a kink, needs an evaluation of our own.
     usable = given.finite & jnp.all(jnp.abs(fresh.run.trial - given.x) <= rounding)
     return select(same, old, select(usable, descend.take_in(task, moved, given), fresh))
+
+
+def _has_new_gradient(ours: Point, given: Point, curvature: Array, running: Array) -> Array:
+    """Whether two gradients at one x differ by more than rounding. Then φ has changed.
+
+    The terms that cancel in a gradient are about L‖x‖ in size, for the curvature L, or √(L|φ|)
+    where they are residuals. A run that is under way evaluates φ again in any case, so it begins
+    anew only if its direction may no longer descend.
+    """
+    size = magnitude(ours.gradient)
+    terms = size + curvature * magnitude(ours.x) + jnp.sqrt(curvature * jnp.abs(ours.fun))
+    allowed = _ROUNDINGS * eps(ours.x) * terms + jnp.where(running, size, 0)
+    return magnitude(given.gradient - ours.gradient) > allowed

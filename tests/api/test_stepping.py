@@ -116,3 +116,47 @@ def test_optax_follows_an_objective_that_changes():
 def test_optax_refuses_a_method_that_needs_the_split():
     with pytest.raises(ValueError, match="`method=DCA"):
         bssm.as_optax(bssm.DCA())
+
+
+def step(optimiser, phi, x, state, **extra):
+    value, grad = jax.value_and_grad(phi)(x, **extra)
+    updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=phi, **extra)
+    return optax.apply_updates(x, updates), state
+
+
+def test_optax_sees_a_new_gradient_under_the_same_value_and_counts_its_updates():
+    def phi(x, t):
+        return x @ x / 2 - t * x.sum()
+
+    optimiser, x = bssm.as_optax(bssm.BSSM.paper(0.5)), jnp.zeros(2)
+    state = optimiser.init(x)
+    assert optax.tree_utils.tree_get(state, "count") == 0
+    for t in [0.0] * 3 + [1.0] * 9:
+        x, state = step(optimiser, phi, x, state, t=t)
+    assert_allclose(x, 1, rtol=1e-5)
+    assert optax.tree_utils.tree_get(state, "count") == 12
+    with pytest.raises(ValueError, match="`state` is for 2 variables"):
+        step(optimiser, phi, jnp.zeros(3), state, t=1.0)
+
+
+@pytest.mark.slow
+def test_optax_holds_a_python_float_that_has_no_gradient():
+    eqx = pytest.importorskip("equinox")
+
+    class Model(eqx.Module):
+        weight: jax.Array
+        gain: float
+
+    def phi(model):
+        return distance(model.weight * model.gain, 6.0 if model.gain > 1 else 0.0)
+
+    optimiser, start = bssm.as_optax(bssm.BSSM.paper(0.1)), Model(jnp.zeros(2), 2.0)
+    for params in (start, eqx.filter(start, eqx.is_array)):
+        model, state = start, optimiser.init(params)
+        for _ in range(15):
+            value, grad = eqx.filter_value_and_grad(phi)(model)
+            given = {"value": value, "grad": grad, "value_fn": phi}
+            updates, state = optimiser.update(grad, state, model, **given)
+            model = eqx.apply_updates(model, updates)
+        assert_allclose(model.weight, 3, rtol=1e-5)
+        assert type(model.gain) is float and model.gain == 2
