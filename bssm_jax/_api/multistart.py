@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -76,53 +76,68 @@ def multistart(
 
     The other arguments are those of `minimize`.
     """
-    request = Request.checked(
-        g,
-        h,
-        args,
-        method=method,
-        constraints=constraints,
-        rtol=rtol,
-        atol=atol,
-        max_steps=max_steps,
-        history=history,
-        derivative=derivative,
-        phi=phi,
-        subgradient=subgradient,
-        penalty=penalty,
-        has_aux=has_aux,
-    )
-    inputs.choice("progress", progress, (False, True))
-    inputs.function("perturb", perturb, optional=True)
-    rounds, starts = inputs.count("rounds", rounds, 0), inputs.starts(starts)
-    batch_size = None if batch_size is None else inputs.count("batch_size", batch_size)
-    listed = None if devices is None else inputs.devices(devices)
+    options: Any = {"rtol": rtol, "atol": atol, "max_steps": max_steps, "history": history}
+    options |= {"derivative": derivative, "phi": phi, "subgradient": subgradient}
+    options |= {"penalty": penalty, "has_aux": has_aux}
+    request = Request.checked(g, h, args, method=method, constraints=constraints, **options)
+    starts = inputs.starts(starts)
     with switches.aside(starts, args):
-        key = inputs.key(key) if rounds else None
-        task, flat, layouts, clash = _prepare(request, starts)
-        if clash is not None and not is_traced(clash) and clash:
-            raise ValueError(
-                "The models in `starts` differ in an integer array or a key that the objective "
-                "reads, and all runs share one objective. Give them the same one, or use "
-                "`jax.vmap` over `minimize`."
-            )
-        mesh = (
-            _devices.of_list(listed, flat, starts) if listed else _devices.of_starts(starts, task)
-        )
-        schedule = choose.Schedule(batch_size, mesh)
-        tally = _progress.Tally(len(flat) * (rounds + 1), progress)
-        traced = is_traced((task, flat))
-        frozen, x0 = _solve.freeze(task, flat) if traced else (task, flat)
-        try:
-            runs = _search(request, frozen, x0, schedule, tally, rounds, perturb, key)
-        finally:
-            tally.close()
-        if traced:
-            best, runs = outcome.differentiable(task, layouts, flat, runs, batch_size)
-        else:
-            best, runs = outcome.plain(task.objective if has_aux else None, layouts, runs)
+        plan = _Plan.checked(progress, batch_size, devices, rounds, perturb, key)
+        best, runs = _best_and_all(request, starts, plan)
     switches.blame(request, runs.x, runs.status)
     return MultiResult(delivered(best), delivered(runs))
+
+
+class _Plan(NamedTuple):
+    """The options that `multistart` has beyond those of a single run."""
+
+    progress: bool
+    batch_size: int | None
+    devices: tuple[jax.Device, ...] | None
+    rounds: int
+    perturb: Callable[[Array, PyTree], PyTree] | None
+    key: Array | None
+
+    @classmethod
+    def checked(
+        cls, progress: Any, batch_size: Any, devices: Any, rounds: Any, perturb: Any, key: Any
+    ) -> "_Plan":
+        inputs.choice("progress", progress, (False, True))
+        inputs.function("perturb", perturb, optional=True)
+        rounds = inputs.count("rounds", rounds, 0)
+        return cls(
+            progress,
+            None if batch_size is None else inputs.count("batch_size", batch_size),
+            None if devices is None else inputs.devices(devices),
+            rounds,
+            perturb,
+            inputs.key(key) if rounds else None,
+        )
+
+
+def _best_and_all(request: Request, starts: PyTree, plan: _Plan) -> tuple[Result, Result]:
+    """The best run and all the runs, with their derivatives if anything is being traced."""
+    task, flat, layouts, clash = _prepare(request, starts)
+    if clash is not None and not is_traced(clash) and clash:
+        raise ValueError(
+            "The models in `starts` differ in an integer array or a key that the objective "
+            "reads, and all runs share one objective. Give them the same one, or use "
+            "`jax.vmap` over `minimize`."
+        )
+    if plan.devices:
+        mesh: _devices.AnyMesh | None = _devices.of_list(plan.devices, flat, starts)
+    else:
+        mesh = _devices.of_starts(starts, task)
+    tally = _progress.Tally(len(flat) * (plan.rounds + 1), plan.progress)
+    traced = is_traced((task, flat))
+    frozen, x0 = _solve.freeze(task, flat) if traced else (task, flat)
+    try:
+        runs = _search(request, frozen, x0, choose.Schedule(plan.batch_size, mesh), tally, plan)
+    finally:
+        tally.close()
+    if traced:
+        return outcome.differentiable(task, layouts, flat, runs, plan.batch_size)
+    return outcome.plain(task.objective if request.has_aux else None, layouts, runs)
 
 
 @jax.jit
@@ -148,23 +163,21 @@ def _search(
     starts: Array,
     schedule: choose.Schedule,
     tally: _progress.Tally,
-    rounds: int,
-    perturb: Callable[[Array, PyTree], PyTree] | None,
-    key: Array | None,
+    plan: _Plan,
 ) -> Result:
     """The flat runs after all the rounds."""
     layout, pose = task.objective.layout, Partial(Request.pose, request, task.objective.layout)
     runs = choose.run(task, pose, starts, schedule, tally)
-    if not rounds:
+    if not plan.rounds:
         return runs
-    packed = Packed.of(perturb)
+    packed, key = Packed.of(plan.perturb), plan.key
 
     def next_round(index: Any, runs: Result) -> Result:
         children = _rounds.offspring(layout, packed, key, index, starts, runs)
         return _rounds.survivors(runs, choose.run(task, pose, children, schedule, tally))
 
     if is_traced((runs, key, packed)):
-        return lax.fori_loop(0, rounds, next_round, runs)
-    for index in range(rounds):
+        return lax.fori_loop(0, plan.rounds, next_round, runs)
+    for index in range(plan.rounds):
         runs = next_round(index, runs)
     return runs

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from bssm_jax._api import switches
 from bssm_jax._api.request import DEFAULT_METHOD, NO_LIMIT, Request, delivered, unflatten, with_aux
-from bssm_jax._base import inputs, meshes
+from bssm_jax._base import debugging, inputs, meshes
 from bssm_jax._base.pytree import Layout, Module, Packed, PyTree, Scalar, when
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._engine import descend, loop
@@ -110,7 +110,7 @@ class Solver(Module):
     def _advanced(self, update: Callable[[Request, Any], State], start: Any) -> State:
         with switches.aside(start):
             state = update(self._current(), start)
-        if switches.debugging():
+        if debugging.checks_values():
             switches.blame(self._request, state.x, state._run.status)
         return state
 

@@ -1,8 +1,4 @@
-"""JAX's debugging switches, made to speak of the user's code and not of the solver's.
-
-The solver's state holds infinite bounds and NaN padding, and its options are host numbers. None
-of that is a fault.
-"""
+"""The context of a solve, in which errors speak of the user's code and not of the solver's."""
 
 import contextlib
 from collections.abc import Iterator
@@ -14,20 +10,27 @@ import numpy as np
 from jax import Array
 
 from bssm_jax._api.request import Request
+from bssm_jax._base import debugging, foreign
 from bssm_jax._base.pytree import PyTree, unwrapped
 from bssm_jax.results import Status
 
-_GUARDS = jax.transfer_guard_host_to_device, jax.transfer_guard_device_to_device
+
+class _Explained(contextlib.AbstractContextManager[None]):
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        if error is not None:
+            foreign.explain(error)
 
 
-def debugging() -> bool:
-    return jax.debug_nans.value or jax.debug_infs.value
+explained = _Explained()
+"""A context that adds the fix to an error which the user's function raises while it is traced."""
 
 
 def aside(*data: Any) -> contextlib.AbstractContextManager[None]:
     """The context of the solver's own work. A transfer guard still sees the arrays in `data`."""
-    guarded = any(guard.value not in (None, "allow") for guard in _GUARDS)
-    return _switched_off(data) if guarded or debugging() else contextlib.nullcontext()
+    return _switched_off(data) if debugging.any_is_on() else explained
 
 
 @contextlib.contextmanager
@@ -35,7 +38,7 @@ def _switched_off(data: Any) -> Iterator[None]:
     _receive(
         [a for a in jax.tree.leaves(data) if isinstance(a, np.ndarray) and a.dtype.kind == "f"]
     )
-    with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
+    with debugging.switched_off(), explained:
         yield
 
 
@@ -44,7 +47,7 @@ _receive = jax.jit(lambda arrays: None, keep_unused=True)
 
 def blame(request: Request, x: PyTree, status: Array) -> None:
     """Under `debug_nans`, let the user's own code raise where a run has ended `NON_FINITE`."""
-    if not debugging():
+    if not debugging.checks_values():
         return
     if isinstance(status, jax.core.Tracer):  # JAX runs a program again, eagerly, if it gives NaN
         return

@@ -43,7 +43,9 @@ def offspring(
     if function is not None:
 
         def moved(pair: tuple[Array, Array]) -> Array:
-            return as_vector("perturb", function(pair[0], layout.unravel(pair[1])), layout)
+            # Each key is used once. JAX's check of key reuse cannot see that through the branches.
+            own = random.clone(pair[0])
+            return as_vector("perturb", function(own, layout.unravel(pair[1])), layout)
 
         def batched(pairs: tuple[Array, Array]) -> Array:
             return batches.mapped(moved, pairs, batches.width(moved, pairs))

@@ -3,6 +3,7 @@
 On a CPU `vmap` makes every run pay for every branch and wait for the slowest, and gains little.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -18,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bssm_jax._base import debugging
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._engine.state import Task
 from bssm_jax._schedules import xla_cpu
@@ -122,8 +124,10 @@ def _share(program: _Program, leaves: list[Array], total: int, tally: Tally) -> 
     def work() -> None:
         nonlocal taken
         pace = 10 * program.pace  # new data may be harder
+        # A thread does not inherit the caller's context. It sees JAX's global settings instead.
+        quiet = debugging.switched_off() if debugging.any_is_on() else contextlib.nullcontext()
         try:
-            with jax.enable_x64(x64):  # a thread does not inherit the caller's context
+            with jax.enable_x64(x64), quiet:
                 while rows := take(pace):
                     here = slice(rows.start, rows.stop)
                     for out, part in zip(columns, _solve_rows(program, leaves, rows), strict=True):

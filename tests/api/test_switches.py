@@ -54,6 +54,19 @@ def test_under_a_switch(switch):
 
 
 @pytest.mark.slow
+def test_perturb_gets_a_fresh_key_and_may_not_reuse_it():
+    def solve(perturb):
+        options = {"method": bssm.BSSM.paper(0.4), "atol": 1e-6, "rounds": 2, "perturb": perturb}
+        key = jax.random.key(0)
+        return bssm.multistart(lambda x: (x - 1) ** 2, None, [0.0, 2.0], key=key, **options)
+
+    with jax.debug_key_reuse(True):
+        assert_allclose(solve(lambda key, x: x + jax.random.normal(key)).runs.x, 1, rtol=1e-5)
+        with pytest.raises(jax.errors.KeyReuseError):
+            solve(lambda key, x: jax.random.normal(key) + jax.random.uniform(key))
+
+
+@pytest.mark.slow
 def test_placeholders_are_no_fault():
     a, x0, method = jnp.array([1.0, 2.0]), jnp.array([2.0, 1.0]), bssm.BSSM.paper(0.25)
 
