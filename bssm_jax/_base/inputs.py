@@ -12,18 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bssm_jax._base import foreign
+from bssm_jax._base.foreign import is_model
 from bssm_jax._base.pytree import Carried, PyTree, is_carried
 
-# The packages whose pytrees are models, in which integers are settings or counters.
-_MODELS = ("equinox.", "flax.nnx.")
-_LAYERS = "equinox.nn."  # in these a Python float is a setting too, as the rate of a dropout is
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, (float, int, numbers.Number, np.bool_))
 
 
 def _is_numbers(value: Any) -> bool:
-    """Whether this is a list or tuple of plain numbers, nested or not: an array, not a tree."""
-    if type(value) not in (list, tuple):
+    """Whether this is a list or tuple of plain numbers, nested or not: an array, not a tree.
+
+    An empty one is a tree, as are the parameters of a layer that has none.
+    """
+    if type(value) not in (list, tuple) or not value:
         return False
-    return all(isinstance(v, (numbers.Number, np.bool_)) or _is_numbers(v) for v in value)
+    return all(is_number(v) or _is_numbers(v) for v in value)
 
 
 def floats(name: str, value: Any, ndim: int | None = None) -> Any:
@@ -36,12 +41,32 @@ def floats(name: str, value: Any, ndim: int | None = None) -> Any:
     return value
 
 
+def bound(name: str, value: Any, absent: float) -> Any:
+    """`floats` for a lower or an upper bound, in which None, also as an entry, means `absent`."""
+
+    def filled(value: Any) -> Any:
+        if getattr(value, "dtype", None) == np.dtype(object):
+            value = value.tolist()
+        if type(value) in (list, tuple):
+            return [filled(entry) for entry in value]
+        return absent if value is None else value
+
+    return floats(name, filled(value))
+
+
 def _inexact(name: str, value: Any) -> Any:
+    if type(value) in (float, int):
+        return np.asarray(value, float)
+    if type(value) is np.ndarray and value.dtype.kind in "fc":
+        return value
     if not isinstance(value, jax.Array):
         if hasattr(value, "toarray"):  # a SciPy sparse matrix
             value = value.toarray()
+        leaves = [leaf for leaf in jax.tree.leaves(value) if type(leaf) not in (float, int)]
+        for leaf in leaves:
+            foreign.refuse_mask(name, leaf)
         try:
-            traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+            traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
             value = jnp.asarray(value) if traced else np.asarray(value)
             if value.dtype.kind == "O":
                 value = value.astype(float)
@@ -70,35 +95,27 @@ def _is_variable(leaf: Any) -> bool:
     return _is_numeric(leaf) and not _is_whole(leaf)
 
 
-def _is_model(node: Any) -> bool:
-    return any(cls.__module__.startswith(_MODELS) for cls in type(node).__mro__)
-
-
 def _sorted(name: str, tree: PyTree, carries: bool) -> PyTree:
     """Floating arrays for the variables. If it `carries`, each other leaf becomes a `Carried`."""
-    is_layer = type(tree).__module__.startswith(_LAYERS)
+    is_layer = foreign.is_layer(tree)
 
     def is_unit(node: Any) -> bool:
         if _is_numbers(node):
             return not carries or any(map(_is_variable, jax.tree.leaves(node)))
-        return is_carried(node) or (node is not tree and _is_model(node))
+        return is_carried(node) or (node is not tree and is_model(node))
 
     def sort(node: Any) -> Any:
         if is_carried(node):
             return node
-        if _is_model(node) and not jax.tree_util.all_leaves([node]):
+        if is_model(node) and not jax.tree_util.all_leaves([node]):
             return _sorted(name, node, True)
         is_setting = is_layer and isinstance(node, float)
         if carries and (is_setting or not (_is_numbers(node) or _is_variable(node))):
             return Carried.of(node)
+        foreign.warn_of_labels(name, node)
         return _inexact(name, node)
 
     return jax.tree.map(sort, tree, is_leaf=is_unit)
-
-
-def float_tree(name: str, tree: PyTree) -> PyTree:
-    """`tree` with floating arrays for leaves. A list of plain numbers is one array."""
-    return jax.tree.map(lambda leaf: floats(name, leaf), tree, is_leaf=_is_numbers)
 
 
 def point(name: str, tree: PyTree) -> PyTree:
@@ -110,10 +127,10 @@ def point(name: str, tree: PyTree) -> PyTree:
     if isinstance(tree, (jax.Array, np.ndarray)):
         leaves = [tree := _inexact(name, tree)]
     else:
-        loose = jax.tree.leaves(tree, is_leaf=_is_model)
-        mixed = not all(_is_numeric(leaf) or _is_model(leaf) for leaf in loose)
+        loose = jax.tree.leaves(tree, is_leaf=is_model)
+        mixed = not all(_is_numeric(leaf) or is_model(leaf) for leaf in loose)
         mixed = mixed and any(map(_is_variable, jax.tree.leaves(tree)))
-        tree = _sorted(name, tree, mixed or _is_model(tree))
+        tree = _sorted(name, tree, mixed or is_model(tree))
         leaves = [a for a in jax.tree.leaves(tree, is_leaf=is_carried) if not is_carried(a)]
     if sum(leaf.size for leaf in leaves) == 0:
         raise ValueError(f"`{name}` is empty. Give at least one floating-point number.")

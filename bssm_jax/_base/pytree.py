@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import operator
+import types
 from collections.abc import Callable
 from typing import Any, Self, TypeVar, dataclass_transform
 
@@ -12,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bssm_jax._base import meshes
-from bssm_jax._base.snapshot import Snapshot
+from bssm_jax._base import foreign, meshes
+from bssm_jax._base.snapshot import Snapshot, is_constant
 
 PyTree = Any
 Scalar = float | Array
@@ -21,6 +22,8 @@ T = TypeVar("T")
 
 STATIC = {"static": True}
 """Metadata of a field that is part of a `Module`'s structure rather than a leaf."""
+
+_NO_NUMBERS = "OSUMm"  # NumPy's kinds of dtype for objects, strings and times
 
 
 def _getter(names: list[str]) -> Callable[[Any], tuple[Any, ...]]:
@@ -30,11 +33,29 @@ def _getter(names: list[str]) -> Callable[[Any], tuple[Any, ...]]:
     return (lambda node: (getattr(node, names[0]),)) if names else (lambda node: ())
 
 
+class _Snapshots(tuple[Any, ...]):
+    """The static fields of a `Module`, where some callable among them has become a `Snapshot`."""
+
+
+def _keyed(fields: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Static fields as a key for compiled programs, which changes when a callable object does."""
+    for field in fields:
+        if callable(field) and type(field) is not types.FunctionType and _can_change(field):
+            return _Snapshots([Snapshot(f) if _can_change(f) else f for f in fields])
+    return fields
+
+
+def _can_change(field: Any) -> bool:
+    return callable(field) and not is_constant(type(field))
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 class Module:
     """Subclasses are frozen dataclasses and pytrees.
 
-    JAX rebuilds them without calling `__init__`, so `__post_init__` may check its input.
+    JAX rebuilds them without calling `__init__`, so `__post_init__` may check its input. A
+    static field may be a bound method or any other callable object: what it holds is read each
+    time that the module is flattened, so `jit` never reuses a program that has old values in it.
     """
 
     def __init_subclass__(cls) -> None:
@@ -50,13 +71,15 @@ class Module:
         get_leaves, get_static = _getter(leaves), _getter(static)
 
         def flatten(self: Module) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-            return get_leaves(self), get_static(self)
+            return get_leaves(self), _keyed(get_static(self)) if static else ()
 
         def flatten_with_keys(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
             children, structure = flatten(self)
             return list(zip(keys, children, strict=True)), structure
 
         def unflatten(structure: tuple[Any, ...], children: Any) -> Module:
+            if type(structure) is _Snapshots:
+                structure = tuple(s.value if isinstance(s, Snapshot) else s for s in structure)
             self = object.__new__(cls)
             self.__dict__.update(zip(names, (*structure, *children), strict=False))
             return self
@@ -206,41 +229,62 @@ def _places(shape: tuple[int, ...], dtype: np.dtype) -> int:
 
 def _has_numbers(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) or (
-        hasattr(leaf, "__array__") and np.asarray(leaf).dtype.kind not in "OSUMm"
+        hasattr(leaf, "__array__") and np.asarray(leaf).dtype.kind not in _NO_NUMBERS
     )
 
 
 class Packed(Module):
     """Any pytree, made fit for `jax.jit`.
 
-    Arrays and Python floats are traced. Functions, strings, Python integers and the rest
-    are static, so an integer can still give a shape. An object that has changed since it was
-    last packed compiles again.
+    Arrays and Python floats are traced. Functions, strings, Python integers, the settings of a
+    model's layers and the rest are static, so an integer can still give a shape. An object that
+    has changed since it was last packed compiles again.
     """
 
     traced: list[Any]
-    static: tuple[Snapshot | None, ...] = dataclasses.field(metadata=STATIC)
+    # For each leaf: a plain function, the `Snapshot` of any other static value, or None if traced.
+    static: tuple[Any, ...] = dataclasses.field(metadata=STATIC)
     treedef: Any = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def of(cls, tree: PyTree) -> "Packed":
         leaves, treedef = jax.tree.flatten(tree)
+        settings = foreign.settings(tree) if float in map(type, leaves) else ()
         traced: list[Any] = []
-        static: list[Snapshot | None] = []
-        for leaf in leaves:
-            if isinstance(leaf, (jax.Array, float)):
-                traced.append(leaf)
-                static.append(None)
-            elif _has_numbers(leaf):
-                traced.append(np.asarray(leaf))
-                static.append(None)
-            else:
+        static: list[Any] = []
+        for i, leaf in enumerate(leaves):
+            if type(leaf) is types.FunctionType:
+                static.append(leaf)
+            elif (type(leaf) is float and i in settings) or (data := _as_data(leaf)) is None:
                 static.append(Snapshot(leaf))
+            else:
+                traced.append(data)
+                static.append(None)
         return cls(traced, tuple(static), treedef)
 
     def unpack(self) -> PyTree:
         traced = iter(self.traced)
-        return self.treedef.unflatten(next(traced) if s is None else s.value for s in self.static)
+        return self.treedef.unflatten(
+            next(traced) if s is None else s.value if isinstance(s, Snapshot) else s
+            for s in self.static
+        )
+
+
+def _as_data(leaf: Any) -> Any:
+    """The leaf in a form that `jit` can trace, or None if it is no float and no array."""
+    if isinstance(leaf, (float, jax.Array)):
+        return leaf
+    if isinstance(leaf, jax.Ref):
+        return leaf[...]
+    if not hasattr(leaf, "__array__") or isinstance(leaf, type):
+        return None
+    array = np.asarray(leaf)
+    if array.dtype.kind in _NO_NUMBERS:
+        return None
+    if array is not leaf:
+        foreign.refuse_mask("args", leaf)
+        foreign.warn_of_labels("args", leaf)
+    return array
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:

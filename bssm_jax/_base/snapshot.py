@@ -22,7 +22,7 @@ class Snapshot:
     def __init__(self, value: Any) -> None:
         self.value, self._parts = value, []  # type: Any, list[Any]
         digest: Any = None
-        if not isinstance(value, _ATOMS):
+        if not is_constant(type(value)):
             reader = _Reader()
             try:
                 reader.dump(value)
@@ -59,7 +59,7 @@ class _Reader(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if value is int:
             return NotImplemented
-        if not _is_constant(value):
+        if not (is_constant(type(value)) or isinstance(value, jax.Array)):
             try:
                 parts = value.__reduce_ex__(4)
             except Exception:  # a lock, a file, or whatever else declines to be read
@@ -70,9 +70,8 @@ class _Reader(pickle.Pickler):
         return int, (len(self.opaque),)
 
 
-def _is_constant(value: Any) -> bool:
-    """Functions, classes, and JAX's own arrays and transformed functions."""
-    of_jax = type(value).__module__.partition(".")[0] in ("jax", "jaxlib")
-    return isinstance(value, (*_ATOMS, jax.Array)) or (
-        of_jax and not isinstance(value, functools.partial)
-    )
+@functools.lru_cache(maxsize=256)
+def is_constant(cls: type) -> bool:
+    """Whether objects of this class stand for themselves, as JAX's transformed functions do."""
+    of_jax = cls.__module__.partition(".")[0] in ("jax", "jaxlib")
+    return issubclass(cls, _ATOMS) or (of_jax and not issubclass(cls, functools.partial))

@@ -10,6 +10,7 @@ from jax import Array
 from jax.extend import core
 
 from bssm_jax._base import meshes
+from bssm_jax._base.foreign import with_refs_read
 from bssm_jax._base.numerics import full_precision
 from bssm_jax._base.pytree import STATIC, Module, PyTree
 from bssm_jax._objective import kinks, rules
@@ -37,7 +38,7 @@ class Traced(Module):
             return meshes.retyped(leaves)
 
         with full_precision(), jax.disable_jit(False):
-            closed = rules.closed(jax.make_jaxpr(flat)(spec))
+            closed = rules.closed(with_refs_read(jax.make_jaxpr(flat)(spec)))
             jaxpr = closed.jaxpr
             holders, x = list(jaxpr.constvars), jaxpr.invars[0]
             jaxpr, used = _prune(_share(jaxpr.replace(constvars=[], invars=[*holders, x])))

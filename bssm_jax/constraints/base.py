@@ -6,11 +6,10 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from bssm_jax._base.numerics import ratio
-from bssm_jax._base.pytree import Layout, Module, PyTree
+from bssm_jax._base.pytree import Layout, Module
 
 Face = Any
 """A region's record of which constraints held the last projection. It warm-starts the next."""
@@ -162,20 +161,3 @@ class Constraints(Module, abc.ABC):
     @abc.abstractmethod
     def bind(self, layout: Layout) -> Region:
         """Check the set against the shape of x, and restate it for the flat vector."""
-
-
-def spread(name: str, tree: PyTree, layout: Layout) -> Array:
-    """Broadcast a number, or a pytree like x, to the flat vector."""
-    layout.require_real(name)
-    x = layout.treedef.unflatten([jax.ShapeDtypeStruct(s, layout.dtype) for s in layout.shapes])
-    try:
-        treedef: Any = jax.tree.structure(tree)
-        parts = treedef.flatten_up_to(x)
-        pairs = zip(jax.tree.leaves(tree), parts, strict=True)
-        leaves = [jnp.broadcast_to(v, s.shape) for v, part in pairs for s in jax.tree.leaves(part)]
-        return layout.ravel(layout.treedef.unflatten(leaves))
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"`{name}` has shape {jax.tree.map(np.shape, tree)}, which does not broadcast to that "
-            f"of x, {layout.shape}. Give a number, or the shape of x."
-        ) from None

@@ -2,20 +2,20 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._base import inputs
 from bssm_jax._base.pytree import Layout, PyTree
-from bssm_jax.constraints.base import Constraints, Region, spread
+from bssm_jax.constraints.base import Constraints, Region
+from bssm_jax.constraints.broadcast import Broadcasting, spread
 
 
-class Box(Constraints):
+class Box(Constraints, Broadcasting):
     """The set lower ≤ x ≤ upper. g and h are never evaluated outside it.
 
     Each bound is a number, an array that broadcasts to x, or a pytree like x. None or an
-    infinite entry means no bound.
+    infinite entry means no bound. Where x is a list or a tuple of arrays, a list of the same
+    length holds a bound for each of them.
 
     >>> g = lambda x: jnp.sum((x - 2) ** 2)
     >>> bssm.minimize(g, None, [0.0, 0.0], constraints=bssm.Box(0, [1, 1.5])).x.tolist()
@@ -26,17 +26,11 @@ class Box(Constraints):
     upper: PyTree = None
 
     def __post_init__(self) -> None:
-        self._set(
-            lower=bound("lower", self.lower, -jnp.inf), upper=bound("upper", self.upper, jnp.inf)
-        )
+        self._store("lower", -jnp.inf)
+        self._store("upper", jnp.inf)
 
     def bind(self, layout: Layout) -> "Bounds":
-        return Bounds(spread("lower", self.lower, layout), spread("upper", self.upper, layout))
-
-
-def bound(name: str, tree: PyTree, absent: float) -> PyTree:
-    filled = jax.tree.map(lambda v: absent if v is None else v, tree, is_leaf=lambda v: v is None)
-    return inputs.float_tree(name, filled)
+        return Bounds.of(self, layout)
 
 
 class Bounds(Region):
@@ -46,6 +40,11 @@ class Bounds(Region):
     upper: Array
 
     constrained: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, stated: Broadcasting, layout: Layout) -> "Bounds":
+        """The flat bounds of a set that has the fields `lower` and `upper`."""
+        return cls(*(spread(name, stated._given(name), layout) for name in ("lower", "upper")))
 
     def no_face(self, x: Array) -> Array:
         return self.lower < self.upper

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bssm_jax._base import inputs
+from bssm_jax._base import foreign, inputs
 from bssm_jax.constraints import polyhedron
 from bssm_jax.constraints.base import Constraints
 from bssm_jax.constraints.box import Box
@@ -28,8 +28,10 @@ def separate(value: Any) -> tuple[Constraints | None, tuple[Nonlinear, ...]]:
         if isinstance(item, Nonlinear):
             nonlinear.append(item)
         elif _is(item, "NonlinearConstraint"):
+            _warn_if_kept_feasible(item)
             nonlinear.append(FlatNonlinear(item.fun, item.lb, item.ub))
         elif _is(item, "LinearConstraint") and not exact:
+            _warn_if_kept_feasible(item)
             nonlinear.append(_sparse(item))
         elif not (isinstance(item, Constraints) or _is(item, "LinearConstraint", "Bounds")):
             raise _refusal(value)
@@ -50,6 +52,15 @@ def as_constraints(value: Any) -> Any:
 
 def _is(item: Any, *names: str) -> bool:
     return any(cls.__name__ in names for cls in type(item).__mro__)
+
+
+def _warn_if_kept_feasible(item: Any) -> None:
+    if item.keep_feasible is not False and np.any(item.keep_feasible):
+        foreign.warn(
+            f"`keep_feasible` of a {type(item).__name__} in `constraints` is ignored: the "
+            "iterates meet this constraint only in the limit, so g and h are also evaluated "
+            "outside it. Every iterate stays in a Box, a Simplex, a Polyhedron or a ConvexSet."
+        )
 
 
 def _refusal(value: Any) -> TypeError:
@@ -83,7 +94,8 @@ def _kinds(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
 def _box(bounds: list[Any]) -> Box:
     lower, upper = np.array(-np.inf), np.array(np.inf)
     for item in bounds:
-        lower, upper = np.maximum(lower, item.lb), np.minimum(upper, item.ub)
+        lower = np.maximum(lower, inputs.bound("lb", item.lb, -np.inf))
+        upper = np.minimum(upper, inputs.bound("ub", item.ub, np.inf))
     return Box(*(side.reshape(()) if side.size == 1 else side for side in (lower, upper)))
 
 
@@ -92,8 +104,8 @@ def _polyhedron(linear: list[Any], box: Any = None) -> Polyhedron:
     A, low, high = map(np.concatenate, zip(*systems, strict=True))
     equal, above, below = _kinds(low, high)
     rows, side = np.concatenate([A[below], -A[above]]), np.concatenate([high[below], -low[above]])
-    box = box or Box()
-    return Polyhedron(rows, side, A[equal], high[equal], box.lower, box.upper)
+    unbounded = Polyhedron(rows, side, A[equal], high[equal])
+    return unbounded if box is None else unbounded._replace(**vars(box))
 
 
 def _sparse(item: Any) -> Nonlinear:

@@ -40,8 +40,8 @@ class Nonlinear(Module):
         if self.lower is None and self.upper is None:
             raise ValueError("`lower` and `upper` are both None. For fun(x) ≤ 0, give `upper=0`.")
         self._set(
-            lower=inputs.floats("lower", -np.inf if self.lower is None else self.lower),
-            upper=inputs.floats("upper", np.inf if self.upper is None else self.upper),
+            lower=inputs.bound("lower", self.lower, -np.inf),
+            upper=inputs.bound("upper", self.upper, np.inf),
         )
 
     def _values(self, layout: Layout, x: Array, args: tuple[Any, ...]) -> PyTree:
@@ -54,4 +54,7 @@ class FlatNonlinear(Nonlinear):
     data: tuple[Any, ...] = ()
 
     def _values(self, layout: Layout, x: Array, args: tuple[Any, ...]) -> PyTree:
+        if layout.is_complex:  # the solver's flat vector holds the real and imaginary parts apart
+            leaves, dtype = layout.variables(layout.unravel(x)), np.result_type(x.dtype, 1j)
+            x = jnp.concatenate([leaf.ravel().astype(dtype) for leaf in leaves])
         return jnp.atleast_1d(jnp.asarray(self.fun(x, *self.data)))

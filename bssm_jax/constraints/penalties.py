@@ -5,7 +5,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,8 +14,9 @@ from bssm_jax._base.pytree import STATIC, Layout, Module, PyTree
 from bssm_jax._objective.objective import as_scalar, as_vector
 from bssm_jax._objective.tracing import Traced
 from bssm_jax.constraints._proximal import Absolute, Given, Norms
-from bssm_jax.constraints.base import Region, spread
+from bssm_jax.constraints.base import Region
 from bssm_jax.constraints.box import Bounds
+from bssm_jax.constraints.broadcast import Broadcasting, by_leaf, spread
 
 
 class Penalty(Module, abc.ABC):
@@ -35,15 +35,16 @@ class Penalty(Module, abc.ABC):
             )
 
 
-def _weight(value: PyTree) -> PyTree:
-    value = inputs.float_tree("weight", value)
-    for leaf in jax.tree.leaves(value):
+class _Weighted(Penalty, Broadcasting):
+    weight: PyTree
+
+    def __post_init__(self) -> None:
         rule = "A weight must be finite and at least 0."
-        inputs.entries("weight", leaf, lambda a: (a >= 0) & np.isfinite(a), rule)
-    return value
+        for leaf in self._store("weight"):
+            inputs.entries("weight", leaf, lambda a: (a >= 0) & np.isfinite(a), rule)
 
 
-class L1(Penalty):
+class L1(_Weighted):
     """r(x) = Σ weightᵢ |xᵢ|. The zeros of a result are exact. It combines with a `Box`.
 
     >>> g = lambda x: jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2
@@ -54,18 +55,13 @@ class L1(Penalty):
         weight: A number, or a pytree like x. An entry of weight 0 is free.
     """
 
-    weight: PyTree
-
-    def __post_init__(self) -> None:
-        self._set(weight=_weight(self.weight))
-
     def bind(self, layout: Layout, args: tuple[Any, ...], region: Region) -> Region:
         if not isinstance(region, Bounds):
             self._refuse(region, "only a Box")
-        return Absolute(spread("weight", self.weight, layout), region)
+        return Absolute(spread("weight", self._given("weight"), layout), region)
 
 
-class GroupL2(Penalty):
+class GroupL2(_Weighted):
     """r(x) = Σ weight·‖group‖, which sets whole groups to zero.
 
     >>> g = lambda x: jnp.sum((x - jnp.array([[3.0, 4.0], [0.3, 0.4]])) ** 2) / 2
@@ -79,32 +75,25 @@ class GroupL2(Penalty):
             array one group. A scalar is a group of its own.
     """
 
-    weight: PyTree
     axis: int | tuple[int, ...] | None = dataclasses.field(default=-1, metadata=STATIC)
 
     def __post_init__(self) -> None:
         axes = self.axis if isinstance(self.axis, tuple) else (self.axis,)
         if self.axis is not None and not all(isinstance(a, (int, np.integer)) for a in axes):
             raise TypeError(f"`axis` must be an integer, a tuple or None, but got {self.axis!r}.")
-        self._set(weight=_weight(self.weight))
+        super().__post_init__()
 
     def bind(self, layout: Layout, args: tuple[Any, ...], region: Region) -> Region:
         self._refuse(region, "no set")
         layout.require_real("GroupL2")
         axes = tuple(self._axes(shape) for shape in layout.shapes)
-        treedef: Any = jax.tree.structure(self.weight)
         try:
-            parts = treedef.flatten_up_to(layout.treedef.unflatten(range(len(axes))))
-        except ValueError:
+            given = by_leaf(self._given("weight"), layout)
+        except (TypeError, ValueError):
             raise ValueError(
                 f"`weight` must be a number or have the structure of x, {layout.shape}."
             ) from None
-        pairs = zip(jax.tree.leaves(self.weight), parts, strict=True)
-        weights = [
-            _for_each_entry(weight, layout.shapes[i], axes[i])
-            for weight, part in pairs
-            for i in jax.tree.leaves(part)
-        ]
+        weights = [_for_each_entry(*leaf) for leaf in zip(given, layout.shapes, axes, strict=True)]
         return Norms(jnp.concatenate(weights).astype(layout.dtype), layout.shapes, axes)
 
     def _axes(self, shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -12,12 +12,13 @@ from bssm_jax._base.pytree import Layout, PyTree
 from bssm_jax.constraints import active_set
 from bssm_jax.constraints.active_set import Rows, WorkingSet
 from bssm_jax.constraints.base import INWARD, Constraints, Region, reach
-from bssm_jax.constraints.box import Bounds, Box, bound
+from bssm_jax.constraints.box import Bounds
+from bssm_jax.constraints.broadcast import Broadcasting
 
 _MOST_ENTRIES = 2**27  # of the dense rows and basis; a solve holds about ten arrays of that size
 
 
-class Polyhedron(Constraints):
+class Polyhedron(Constraints, Broadcasting):
     """The set A x ≤ b, A_eq x = b_eq, lower ≤ x ≤ upper. Every part is optional.
 
     The matrices are dense and act on x flattened in the order of `jax.tree.leaves`. Rows may be
@@ -39,13 +40,12 @@ class Polyhedron(Constraints):
     def __post_init__(self) -> None:
         self._set(**_system("A", self.A, "b", self.b))
         self._set(**_system("A_eq", self.A_eq, "b_eq", self.b_eq))
-        self._set(
-            lower=bound("lower", self.lower, -jnp.inf), upper=bound("upper", self.upper, jnp.inf)
-        )
+        self._store("lower", -jnp.inf)
+        self._store("upper", jnp.inf)
 
     def bind(self, layout: Layout) -> Region:
         n, dtype = layout.size, layout.dtype
-        bounds = Box(self.lower, self.upper).bind(layout)
+        bounds = Bounds.of(self, layout)
         blocks = []
         for name, matrix, side in (("A", self.A, self.b), ("A_eq", self.A_eq, self.b_eq)):
             if matrix is None:
@@ -83,7 +83,8 @@ def _system(name: str, matrix: Any, side_name: str, side: Any) -> dict[str, Any]
     if (matrix is None) != (side is None):
         raise ValueError(f"`{name}` and `{side_name}` go together. Give both or neither.")
     if matrix is not None:
-        matrix, side = inputs.floats(name, matrix), inputs.floats(side_name, side)
+        matrix = inputs.floats(name, matrix)
+        side = inputs.bound("b", side, jnp.inf) if name == "A" else inputs.floats(side_name, side)
         if matrix.size == side.size == 0:
             return {name: None, side_name: None}
         shapes = matrix.shape, side.shape

@@ -19,7 +19,7 @@ from bssm_jax._base import inputs
 from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
 from bssm_jax._base.pytree import STATIC, Scalar
 from bssm_jax._objective.objective import Objective, as_vector
-from bssm_jax.constraints.base import spread
+from bssm_jax.constraints.broadcast import Broadcasting, spread
 from bssm_jax.methods._quasi_newton import BFGS, LBFGS
 from bssm_jax.methods._scaling_base import Identity, Scaling
 
@@ -61,10 +61,12 @@ class _Given(Scaling):
         if callable(self.value):
             self._set(value=None, function=self.value)
         else:
-            self._set(value=self._checked(self.value), function=None)
+            self._set(function=None)
+            self._check()
 
     @abc.abstractmethod
-    def _checked(self, value: Any) -> Any: ...
+    def _check(self) -> None:
+        """Check a constant `value`, and store it as arrays."""
 
     @abc.abstractmethod
     def _state(self, objective: Objective, value: Any) -> Any: ...
@@ -77,31 +79,30 @@ class _Given(Scaling):
         return state if self.function is None else self.init(objective, x)
 
 
-class Diagonal(_Given, _Weights):
+class Diagonal(_Given, _Weights, Broadcasting):
     """H = diag(value): positive numbers shaped like x, or a function `(x, *args)` giving them."""
 
-    def _checked(self, value: Any) -> Any:
-        value = inputs.float_tree("value", value)
-        for leaf in jax.tree.leaves(value):
+    def _check(self) -> None:
+        for leaf in self._store("value"):
             rule = "The diagonal of H must be positive and finite."
             inputs.entries("value", leaf, lambda a: (a > 0) & np.isfinite(a), rule)
-        return value
 
     def _state(self, objective: Objective, value: Any) -> tuple[Array]:
+        value = self._given("value") if self.function is None else value
         return (spread("Diagonal.value", value, objective.layout),)
 
 
 class Matrix(_Given):
     """H = value: an (n, n) matrix, factored once, or a function `(x, *args)` giving one."""
 
-    def _checked(self, value: Any) -> Any:
-        value = inputs.floats("value", value, ndim=2)
+    def _check(self) -> None:
+        value = inputs.floats("value", self.value, ndim=2)
         if not isinstance(value, jax.core.Tracer):
             H = np.asarray(value)
             symmetric = H.shape[0] == H.shape[1] and abs(H - H.T).max() <= 1e-4 * abs(H).max()
             if not (symmetric and np.linalg.eigvalsh(H)[0] > 0):
                 raise ValueError("`value` must be a symmetric positive definite matrix.")
-        return value
+        self._set(value=value)
 
     def _state(self, objective: Objective, value: Any) -> Array:
         n = objective.layout.size
