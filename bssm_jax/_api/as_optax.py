@@ -23,7 +23,7 @@ from bssm_jax._engine.state import Task
 from bssm_jax._objective.point import Point
 from bssm_jax.methods.base import Method
 
-_ROUNDINGS = 100  # by which two evaluations of one gradient may differ
+_ROUNDINGS = 100  # by which two evaluations of one vector may differ
 
 
 class OptaxState(NamedTuple):
@@ -33,8 +33,9 @@ class OptaxState(NamedTuple):
     grad: PyTree
     run: list[Array]  # flat, so that optax finds no field of the same name further down
     slack: Array  # by how much adding the last updates may have rounded each parameter
-    count: Array  # of the updates so far
+    count: Array  # type: ignore[assignment]  # of the updates so far
     curvature: Array  # of φ along the last step, which says how far rounding moves the gradient
+    downhill: Array | None  # what `_downhill` gave when the run ended, if there is a set
 
 
 def as_optax(
@@ -45,8 +46,8 @@ def as_optax(
     Like that of `optax.lbfgs`, its `update` takes `value`, `grad` and `value_fn`, all of
     φ = g − h, and passes on those further keyword arguments that `value_fn` names. The direction
     comes from `grad`, so put this first in an `optax.chain`. The updates are zero once the run
-    has ended, until the parameters or the objective change. A parameter whose `grad` is None, as
-    Equinox gives for a Python float, is held fixed.
+    has ended, until the parameters, the objective or the set change. A parameter whose `grad` is
+    None, as Equinox gives for a Python float, is held fixed.
 
     >>> phi = lambda x: jnp.sum(x**4 - x**2 - x)
     >>> optimiser, x = bssm.as_optax(), jnp.ones(1)
@@ -83,7 +84,10 @@ def as_optax(
 
     def init(params: PyTree) -> OptaxState:
         with switches.aside(params):
-            return _init(blank, inputs.point("params", params))
+            checked = inputs.model("params", params)
+            if checked is params:  # to optax, each number in a list is a leaf of its own
+                checked = inputs.point("params", jax.tree.map(jnp.asarray, params))
+            return _init(blank, checked)
 
     def update(
         updates: PyTree,
@@ -139,8 +143,15 @@ def _init(request: Request, params: PyTree) -> OptaxState:
     task, x = request.begin(params)
     layout = task.objective.layout
     descent, value = descend.begin(task, engine.init(task, x)), jnp.full((), jnp.inf, x.dtype)
-    run, flat = jax.tree.leaves(descent), jnp.zeros((), x.dtype)
-    state = OptaxState(value, _like_grad(layout, 0 * x), run, 0 * x, jnp.int32(0), flat)
+    state = OptaxState(
+        value=value,
+        grad=_like_grad(layout, 0 * x),
+        run=jax.tree.leaves(descent),
+        slack=0 * x,
+        count=jnp.int32(0),
+        curvature=jnp.zeros((), x.dtype),
+        downhill=0 * x if task.region.constrained else None,
+    )
     return meshes.retyped(state, layout.varying)
 
 
@@ -179,9 +190,15 @@ def _update(
         step += jnp.sign(outside) * eps(x) * jnp.abs(step)
     gradient = conjugated(_like_grad(layout, point.gradient))
     secant = ratio(magnitude(point.gradient - given.gradient), magnitude(point.x - x), jnp.nan)
-    curvature = jnp.where(jnp.isfinite(secant), secant, state.curvature)
-    count = optax.safe_increment(state.count)
-    known = OptaxState(point.fun, gradient, jax.tree.leaves(descent), slack, count, curvature)
+    known = OptaxState(
+        value=point.fun,
+        grad=gradient,
+        run=jax.tree.leaves(descent),
+        slack=slack,
+        count=optax.safe_increment(state.count),
+        curvature=jnp.where(jnp.isfinite(secant), secant, state.curvature),
+        downhill=_downhill(task, descent.run) if task.region.constrained else None,
+    )
     return _like_grad(layout, step), meshes.retyped(known, layout.varying)
 
 
@@ -195,6 +212,9 @@ def _resume(task: Task, state: OptaxState, given: Point) -> Descent:
     noise = SLACK * jnp.fmax(run.point.noise, run.scale.first_noise)
     same &= jnp.abs(given.fun - run.point.fun) <= noise
     same &= ~_has_new_gradient(run.point, given, state.curvature, run.running)
+    if state.downhill is not None:
+        shift = magnitude(_downhill(task, run) - state.downhill)
+        same &= ~(shift > _ROUNDINGS * eps(given.x) * magnitude(state.downhill))
     # The way from our last point to the caller's is a step like any other to learn from.
     last = select((run.nfev > 0) & run.point.finite, run.point, given)
     moved = fresh._replace(method=old.method, boost=old.boost)
@@ -202,6 +222,20 @@ def _resume(task: Task, state: OptaxState, given: Point) -> Descent:
     # An infeasible point, or a NaN gradient at a kink, needs an evaluation of our own.
     usable = given.finite & jnp.all(jnp.abs(fresh.run.trial - given.x) <= rounding)
     return select(same, old, select(usable, descend.take_in(task, moved, given), fresh))
+
+
+def _downhill(task: Task, run: engine.Run) -> Array:
+    """The projection of a long step down the gradient, which shows whether the set has changed.
+
+    It is zero while the run is under way, as each of its steps meets the set in any case.
+    """
+    x, gradient = run.point.x, run.point.gradient
+
+    def projected() -> Array:
+        z = x - gradient * ratio(jnp.maximum(magnitude(x), 1), magnitude(gradient))
+        return task.region.project(z, task.region.no_face(z))[0]
+
+    return lax.cond(run.running, lambda: jnp.zeros_like(x), projected)
 
 
 def _has_new_gradient(ours: Point, given: Point, curvature: Array, running: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from bssm_jax._api import switches
 from bssm_jax._api.request import DEFAULT_METHOD, NO_LIMIT, Request, delivered, unflatten, with_aux
 from bssm_jax._base import debugging, inputs, meshes
-from bssm_jax._base.pytree import Layout, Module, Packed, PyTree, Scalar, when
+from bssm_jax._base.pytree import Layout, Module, PyTree, Scalar, when
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._engine import descend, loop
 from bssm_jax._engine import state as engine
@@ -105,13 +105,17 @@ class Solver(Module):
 
     def _current(self) -> Request:
         """The request, with any object in `args` as it is at this moment."""
-        return self._request._replace(functions=Packed.of(self._request.functions.unpack()))
+        return self._request._replace(functions=self._request.functions.refreshed())
+
+    def _leaves(self) -> tuple[Request]:
+        """What JAX sees of a solver that is an argument of the user's own `jit`."""
+        return (self._current(),)
 
     def _advanced(self, update: Callable[[Request, Any], State], start: Any) -> State:
         with switches.aside(start):
             state = update(self._current(), start)
         if debugging.checks_values():
-            switches.blame(self._request, state.x, state._run.status)
+            switches.blame(self._current(), state.x, state._run.status)
         return state
 
 

@@ -22,7 +22,10 @@ def checks_values() -> bool:
 
 def any_is_on() -> bool:
     """Whether a switch is on in this thread, either globally or by a `with` block."""
-    return checks_values() or not {None, "allow"}.issuperset([guard.value for guard in _GUARDS])
+    for guard in _GUARDS:
+        if guard.value not in (None, "allow"):
+            return True
+    return checks_values()
 
 
 @contextlib.contextmanager

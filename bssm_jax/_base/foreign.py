@@ -6,7 +6,7 @@ They are known by their attributes or by the names of their modules, so none nee
 import inspect
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,6 +22,11 @@ _UNLABELLED = (
     "its labels. To read it by label, pass a dict such as "
     "`{name: np.asarray(column) for name, column in d.items()}`."
 )
+_UNCONVERTED = (
+    "A SciPy sparse matrix or a DataFrame with columns of mixed kinds reaches your function as it "
+    "is, and cannot multiply a JAX array. If you have one, pass "
+    "`jax.experimental.sparse.BCOO.from_scipy_sparse(A)` or `d.to_numpy(float)`."
+)
 
 
 def is_model(node: Any) -> bool:
@@ -32,18 +37,11 @@ def is_layer(node: Any) -> bool:
     return type(node).__module__.startswith(_LAYERS)
 
 
-def settings(tree: Any) -> set[int]:
-    """The positions, among the leaves of a tree, of those that are fields of a layer."""
-    if _LAYERS not in sys.modules or not any(map(is_layer, jax.tree.leaves(tree, is_layer))):
-        return set()
-
-    def marks(treedef: Any, in_layer: bool) -> Iterator[bool]:
-        if (node := treedef.node_data()) is None:
-            yield in_layer
-        for child in treedef.children():
-            yield from marks(child, node[0].__module__.startswith(_LAYERS))
-
-    return {i for i, mark in enumerate(marks(jax.tree.structure(tree), False)) if mark}
+def units(tree: Any) -> Callable[[Any], bool] | None:
+    """An `is_leaf` that parts the settings of each layer in a tree from all other floats."""
+    if _LAYERS not in sys.modules:
+        return None
+    return (lambda node: node is not tree and is_model(node)) if is_layer(tree) else is_layer
 
 
 def refuse_mask(name: str, value: Any) -> None:
@@ -64,17 +62,42 @@ def warn_of_labels(name: str, value: Any) -> None:
     labels = value.columns if is_frame else value.index
     if labels.dtype.kind not in "iu":
         return
-    if is_frame or not np.array_equal(labels, np.arange(len(labels))):
+    if is_frame or not _are_positions(labels):
         warn(
             f"`{name}` holds a {type(value).__name__} with integer labels. It becomes a plain "
             f"array, in which `[i]` reads the {'row' if is_frame else 'entry'} at position i and "
             f"not the {'column' if is_frame else 'one'} with the label i. Pass its `.to_numpy()` "
-            "if you mean positions, or `dict(its.items())` if you mean labels."
+            "if you mean positions, or a dict from each label to its values if you mean labels."
         )
 
 
+def _are_positions(labels: Any) -> bool:
+    if hasattr(labels, "step"):  # a range, which need not be read
+        return (labels.start, labels.step) == (0, 1)
+    return np.array_equal(labels, np.arange(len(labels)))
+
+
+def for_jax(name: str, array: np.ndarray) -> np.ndarray:
+    """The array in a form that `jit` reads rightly, or with a warning if there is none."""
+    if not array.dtype.isnative:
+        array = array.astype(array.dtype.newbyteorder("="))
+    if array.itemsize < 8:
+        return array
+    if array.dtype.kind not in "iu" or jax.enable_x64.value:
+        return array.view()  # JAX may have narrowed the array itself before it changed in place
+    narrow = array.astype(np.int32 if array.dtype.kind == "i" else np.uint32)
+    if np.count_nonzero(narrow != array):
+        warn(
+            f"`{name}` holds integers that are too large for {narrow.dtype}, so they wrap around. "
+            "Convert them with `.astype(float)`, or turn on `jax_enable_x64`."
+        )
+    return narrow
+
+
 def explain(error: BaseException | None) -> None:
-    """Say what to pass, if the user's function failed by treating an array as a table."""
+    """Say what to pass, if the user's function failed on a table or a sparse matrix."""
+    if isinstance(error, jax.errors.TracerArrayConversionError):
+        error.add_note(_UNCONVERTED)
     if isinstance(error, (TypeError, IndexError)) and "string index" in str(error):
         raise TypeError(f"An array was indexed by a string. {_UNLABELLED}") from error
     if isinstance(error, AttributeError) and "Tracer" in str(error):

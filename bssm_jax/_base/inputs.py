@@ -58,7 +58,7 @@ def _inexact(name: str, value: Any) -> Any:
     if type(value) in (float, int):
         return np.asarray(value, float)
     if type(value) is np.ndarray and value.dtype.kind in "fc":
-        return value
+        return foreign.for_jax(name, value)
     if not isinstance(value, jax.Array):
         if hasattr(value, "toarray"):  # a SciPy sparse matrix
             value = value.toarray()

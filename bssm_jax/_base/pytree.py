@@ -45,6 +45,10 @@ def _keyed(fields: tuple[Any, ...]) -> tuple[Any, ...]:
     return fields
 
 
+def _restored(field: Any) -> Any:
+    return field.traceable if isinstance(field, Snapshot) else field
+
+
 def _can_change(field: Any) -> bool:
     return callable(field) and not is_constant(type(field))
 
@@ -68,7 +72,8 @@ class Module:
         keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
         names = static + leaves
 
-        get_leaves, get_static = _getter(leaves), _getter(static)
+        # A class whose leaves depend on when they are read defines `_leaves` to give them.
+        get_leaves, get_static = getattr(cls, "_leaves", _getter(leaves)), _getter(static)
 
         def flatten(self: Module) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
             return get_leaves(self), _keyed(get_static(self)) if static else ()
@@ -79,7 +84,7 @@ class Module:
 
         def unflatten(structure: tuple[Any, ...], children: Any) -> Module:
             if type(structure) is _Snapshots:
-                structure = tuple(s.value if isinstance(s, Snapshot) else s for s in structure)
+                structure = tuple(map(_restored, structure))
             self = object.__new__(cls)
             self.__dict__.update(zip(names, (*structure, *children), strict=False))
             return self
@@ -241,50 +246,59 @@ class Packed(Module):
     has changed since it was last packed compiles again.
     """
 
-    traced: list[Any]
+    traced: list[Any]  # arrays, floats, and a `Packed` for each layer
     # For each leaf: a plain function, the `Snapshot` of any other static value, or None if traced.
     static: tuple[Any, ...] = dataclasses.field(metadata=STATIC)
     treedef: Any = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def of(cls, tree: PyTree) -> "Packed":
-        leaves, treedef = jax.tree.flatten(tree)
-        settings = foreign.settings(tree) if float in map(type, leaves) else ()
+        leaves, treedef = jax.tree_util.tree_flatten(tree, foreign.units(tree))
         traced: list[Any] = []
         static: list[Any] = []
-        for i, leaf in enumerate(leaves):
+        for leaf in leaves:
             if type(leaf) is types.FunctionType:
                 static.append(leaf)
-            elif (type(leaf) is float and i in settings) or (data := _as_data(leaf)) is None:
+            elif (data := _as_data(leaf, tree)) is None:
                 static.append(Snapshot(leaf))
             else:
                 traced.append(data)
                 static.append(None)
         return cls(traced, tuple(static), treedef)
 
+    def refreshed(self) -> "Packed":
+        """The same tree, with each static object as it is at this moment."""
+        static = [Snapshot(s.value) if isinstance(s, Snapshot) else s for s in self.static]
+        traced = [a.refreshed() if type(a) is Packed else a for a in self.traced]
+        return self._replace(traced=traced, static=tuple(static))
+
     def unpack(self) -> PyTree:
-        traced = iter(self.traced)
+        traced = (a.unpack() if isinstance(a, Packed) else a for a in self.traced)
         return self.treedef.unflatten(
-            next(traced) if s is None else s.value if isinstance(s, Snapshot) else s
-            for s in self.static
+            next(traced) if s is None else _restored(s) for s in self.static
         )
 
 
-def _as_data(leaf: Any) -> Any:
-    """The leaf in a form that `jit` can trace, or None if it is no float and no array."""
-    if isinstance(leaf, (float, jax.Array)):
-        return leaf
-    if isinstance(leaf, jax.Ref):
-        return leaf[...]
-    if not hasattr(leaf, "__array__") or isinstance(leaf, type):
-        return None
+def _as_data(leaf: Any, tree: PyTree) -> Any:
+    """A leaf of this tree in a form that `jit` can trace, or None if it is to be static."""
+    if type(leaf) is float:
+        return None if foreign.is_layer(tree) else leaf
+    if type(leaf) is not np.ndarray:
+        if isinstance(leaf, (float, jax.Array)):
+            return leaf
+        if not jax.tree_util.all_leaves([leaf]):
+            return Packed.of(leaf)
+        if not hasattr(leaf, "__array__") or isinstance(leaf, type):
+            return None
+        if isinstance(leaf, jax.Ref):
+            return leaf[...]
     array = np.asarray(leaf)
-    if array.dtype.kind in _NO_NUMBERS:
+    if array.dtype.kind in _NO_NUMBERS or array.dtype.names:
         return None
     if array is not leaf:
         foreign.refuse_mask("args", leaf)
         foreign.warn_of_labels("args", leaf)
-    return array
+    return foreign.for_jax("args", array)
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:

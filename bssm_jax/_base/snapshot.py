@@ -1,12 +1,16 @@
 """How a Python object that JAX cannot trace becomes part of a compilation key."""
 
+import copy
 import functools
 import hashlib
 import pickle
 import types
+import weakref
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 # What stands for itself, as it does for `jax.jit`.
 _ATOMS = (int, str, bytes, type, types.FunctionType, types.ModuleType)
@@ -19,6 +23,8 @@ class Snapshot:
     identity is not enough to find that program again.
     """
 
+    _arrays: Sequence[weakref.ref[np.ndarray]] = ()
+
     def __init__(self, value: Any) -> None:
         self.value, self._parts = value, []  # type: Any, list[Any]
         digest: Any = None
@@ -30,6 +36,7 @@ class Snapshot:
             except Exception:  # too deep to read, say. Then it is taken to have changed.
                 digest = object()
             self._parts = reader.opaque  # to hold them keeps their ids from being used again
+            self._arrays = reader.arrays
         try:
             hash(value)
             owner = value
@@ -37,6 +44,13 @@ class Snapshot:
             owner = id(value)
         self._key = type(value), digest, tuple(map(id, self._parts)), owner
         self._hash = hash(self._key)
+
+    @functools.cached_property
+    def traceable(self) -> Any:
+        """The object, or a copy of it if JAX would read old values from one of its arrays."""
+        if not any(_is_remembered_wrongly(array()) for array in self._arrays):
+            return self.value
+        return copy.deepcopy(self.value, {id(part): part for part in self._parts})
 
     def __hash__(self) -> int:
         return self._hash
@@ -48,17 +62,37 @@ class Snapshot:
         return Snapshot, (self.value,)
 
 
+def _is_remembered_wrongly(array: np.ndarray | None) -> bool:
+    """Whether JAX has a copy of this array from before it was changed in place.
+
+    JAX narrows a 64-bit NumPy array once, and uses that copy for as long as any program holds it.
+    """
+    if array is None or array.dtype.kind not in "iufc" or not array.dtype.isnative:
+        return False
+    if (dtype := jax.dtypes.canonicalize_dtype(array.dtype)) == array.dtype:
+        return False
+    with np.errstate(over="ignore"):
+        seen, present = jax.make_jaxpr(lambda: array)().consts, array.astype(dtype)
+    return not all(np.array_equal(jax.device_get(a), present, equal_nan=True) for a in seen)
+
+
 class _Reader(pickle.Pickler):
     """Walks an object as `pickle` does, which knows slots, cycles, NumPy and pandas."""
 
     def __init__(self) -> None:
         self.digest = hashlib.sha256()
         self.opaque: list[Any] = []
+        self.arrays: list[weakref.ref[np.ndarray]] = []
         super().__init__(types.SimpleNamespace(write=self.digest.update), protocol=4)
 
     def reducer_override(self, value: Any) -> Any:
         if value is int:
             return NotImplemented
+        if type(value) is np.ndarray:
+            self.arrays.append(weakref.ref(value))
+            if value.dtype.kind in "biufc" and value.flags.c_contiguous:  # read it without a copy
+                self.digest.update(value)
+                return int, (*value.shape, value.dtype.str)  # never called, so any arguments do
         if not (is_constant(type(value)) or isinstance(value, jax.Array)):
             try:
                 parts = value.__reduce_ex__(4)
@@ -70,8 +104,10 @@ class _Reader(pickle.Pickler):
         return int, (len(self.opaque),)
 
 
-@functools.lru_cache(maxsize=256)
-def is_constant(cls: type) -> bool:
+def _is_constant(cls: type) -> bool:
     """Whether objects of this class stand for themselves, as JAX's transformed functions do."""
     of_jax = cls.__module__.partition(".")[0] in ("jax", "jaxlib")
     return issubclass(cls, _ATOMS) or (of_jax and not issubclass(cls, functools.partial))
+
+
+is_constant: Callable[[type], bool] = functools.lru_cache(maxsize=256)(_is_constant)

@@ -194,6 +194,27 @@ class Distance:
         return jnp.sum((x - self.centre) ** 2)
 
 
+def test_an_array_that_is_changed_in_place_is_read_again():
+    """JAX itself remembers the float32 copy of a float64 array."""
+    g = Distance(np.zeros(2))
+    problem = bssm.Problem(g, None)
+    for centre in (1, 5, 1, 3):
+        g.centre[:] = centre
+        assert problem.value(X) == 2 * centre**2
+        assert bssm.Problem(lambda x, g: g(x), None, (g,)).value(X) == 2 * centre**2
+        assert bssm.Problem(lambda x, a: a @ a, None, (g.centre,)).value(X) == 2 * centre**2
+    assert problem.g is g
+
+
+@pytest.mark.slow
+def test_a_solver_is_read_again_as_an_argument_of_jit():
+    g = Distance(np.ones(2))
+    solver, first = bssm.Solver(g, None, **QUICK), jax.jit(lambda solver: solver.init(X).fun)
+    assert first(solver) == 2
+    g.centre = np.full(2, 3.0)
+    assert first(solver) == 18
+
+
 @pytest.mark.slow
 def test_two_callable_dataclasses_in_turn():
     for top in (np.array([1.0, 2.0]), np.array([3.0, 4.0])):

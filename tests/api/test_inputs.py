@@ -135,6 +135,20 @@ def test_reading_a_frame_by_label_says_what_to_pass():
             bssm.Solver(g, None, (frame,)).init(0.0)
 
 
+def test_what_cannot_multiply_an_array_says_what_to_pass():
+    for A in (sparse.eye_array(2).tocsr(), pd.DataFrame({"a": [1.0, 0], "b": [False, True]})):
+        with pytest.raises(jax.errors.TracerArrayConversionError, match="from_scipy_sparse"):
+            bssm.minimize(lambda x, A: jnp.sum(A @ x), None, TWO, (A,))
+
+
+def test_unusual_dtypes():
+    swapped, records = np.array([1, 3], ">f8"), np.array([(1.0, 0), (3, 0)], "f4, i4")
+    assert bssm.Problem(spread_about, None, (swapped,)).value(swapped + 0) == 0
+    assert bssm.Problem(lambda x, d: x @ d["f0"], None, (records,)).value(swapped) == 10
+    with pytest.warns(UserWarning, match="too large for int32"):
+        bssm.Solver(spread_about, None, (np.array([1, 2**31]),))
+
+
 def test_keep_feasible_gets_a_warning_where_it_is_not_kept():
     large = optimize.LinearConstraint(sparse.eye_array(10**4), 0, keep_feasible=True)
     for stated in (optimize.NonlinearConstraint(abs, 0, 1, keep_feasible=[False, True]), large):

@@ -160,3 +160,18 @@ def test_optax_holds_a_python_float_that_has_no_gradient():
             model = eqx.apply_updates(model, updates)
         assert_allclose(model.weight, 3, rtol=1e-5)
         assert type(model.gain) is float and model.gain == 2
+
+
+@pytest.mark.slow
+def test_optax_follows_a_set_that_changes():
+    x, method = [jnp.zeros(()), jnp.zeros(())], bssm.BSSM.paper(0.5)
+    state = bssm.as_optax(method, bssm.Box()).init([0.0, 0.0])
+    assert jax.tree.structure(state.grad) == jax.tree.structure(x)
+
+    def phi(x):
+        return distance(jnp.stack(x), 10.0)
+
+    for top in (2.0, 6.0, 1.0):
+        for _ in range(6):
+            x, state = step(bssm.as_optax(method, bssm.Box(0, top)), phi, x, state)
+        assert_allclose(x, top, rtol=1e-6)
