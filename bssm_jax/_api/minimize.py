@@ -63,7 +63,7 @@ def minimize(
             also checks the curvature, and rescales the variables, before it reports success.
         max_steps: The most updates of x. None is 10,000, or 100 if unrolled.
         history: True records a `History` of `max_steps + 1` rows. "iterates" adds x to it.
-            One of over 2 GiB is refused.
+            One that no device could hold is refused.
         progress: Draw a bar on standard error.
         derivative: "implicit" differentiates the solution, and gives NaN if the run failed.
             "unrolled" differentiates the steps taken, also in x0 and the method's numbers.

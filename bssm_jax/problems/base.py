@@ -63,7 +63,8 @@ class Problem(Module):
 
     def value(self, x: PyTree) -> Array:
         """φ(x)."""
-        return _value(Packed.of(self), self._point("x", x))
+        with switches.explained:
+            return _value(Packed.of(self), self._point("x", x))
 
     def sample(self, key: PRNGKey, n: int) -> PyTree:
         """n starts, along a leading axis."""
