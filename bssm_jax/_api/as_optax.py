@@ -68,7 +68,7 @@ def as_optax(
             method=method,
             constraints=constraints,
             max_steps=NO_LIMIT,
-        )
+        )._replace(smooths=False)  # The caller's value and gradient are those of φ as written.
 
     blank = request(_zero, {})
     if blank.nonlinear:
@@ -218,10 +218,10 @@ def _resume(task: Task, state: OptaxState, given: Point) -> Descent:
     # The way from our last point to the caller's is a step like any other to learn from.
     last = select((run.nfev > 0) & run.point.finite, run.point, given)
     moved = fresh._replace(method=old.method, boost=old.boost)
-    moved = moved._replace(run=fresh.run._replace(point=last, sizes=run.sizes))
+    moved = moved._replace(run=fresh.run._replace(point=last, scales=run.scales))
     # An infeasible point, or a NaN gradient at a kink, needs an evaluation of our own.
     usable = given.finite & jnp.all(jnp.abs(fresh.run.trial - given.x) <= rounding)
-    return select(same, old, select(usable, descend.take_in(task, moved, given), fresh))
+    return select(same, old, select(usable, descend.process_trial(task, moved, given), fresh))
 
 
 def _downhill(task: Task, run: engine.Run) -> Array:

@@ -128,7 +128,7 @@ class Request(Module):
             region = self.penalty.bind(layout, args, region)
         self.method.check(region)
         split = self.method.needs_split()
-        curved = self.method.takes_sizes() and region.rescalable and not self.nonlinear
+        curved = self.method.takes_scales() and region.rescalable and not self.nonlinear
         objective = Objective.trace(
             layout, g, h, args, phi, subgradient, split=split, curved=curved, has_aux=self.has_aux
         )

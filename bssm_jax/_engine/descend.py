@@ -14,9 +14,9 @@ from jax import Array, lax
 from bssm_jax._base.batching import compact_while, in_any_lane, written_at_once
 from bssm_jax._base.numerics import length, ratio
 from bssm_jax._base.pytree import select, when
-from bssm_jax._engine import multipliers
+from bssm_jax._engine import updates
 from bssm_jax._engine.state import DESCENDING, STOPPED, UPDATE, Run, Task
-from bssm_jax._engine.stopping import Step, Watch, judge
+from bssm_jax._engine.stopping import Step, Watch, check_step
 from bssm_jax._objective.point import Point
 from bssm_jax.methods import search, wolfe
 from bssm_jax.methods.base import Move
@@ -50,10 +50,10 @@ def descend(task: Task, run: Run) -> Run:
 
 def trip(task: Task, descent: Descent) -> Descent:
     run = descent.run
-    return take_in(task, descent, task.evaluate(run, run.trial))
+    return process_trial(task, descent, task.evaluate(run, run.trial))
 
 
-def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
+def process_trial(task: Task, descent: Descent, trial: Point) -> Descent:
     """Go on from the evaluation of the trial point to the next point to evaluate."""
     run, line, going, opening = descent.run, descent.line, descent.going, descent.line.opens
     old, (_, backtrack), kinks = run.point, task.method.search(), task.method.takes_kinks()
@@ -63,7 +63,7 @@ def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
     noise = run.scale.noise(task.region, old, (1 + line.boost) * run.length(line.d))
     resolution = jnp.minimum(run.scale.tolerance(), run.scale.tolerance(task.rtol, task.atol))
     resolution *= task.refinement
-    if run.sizes is not None:
+    if run.scales is not None:
         resolution *= lax.stop_gradient(ratio(length(line.d), run.length(line.d)))
     finished, new, next_trial, line, boost = (wolfe if kinks else search).review(
         task.method, task.region, run.face, line, descent.boost, old, trial, noise, resolution
@@ -97,13 +97,13 @@ def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
     )
 
     # Step 3's test of d.
-    run, watch = judge(task, run, descent.watch, step)
+    run, watch = check_step(task, run, descent.watch, step)
     run = run.ended(finished & (run.phase != STOPPED) & (nit >= task.max_steps), run.status)
     # After the start, a point that cannot be evaluated again has overflowed in a term of ours.
     run = run.entered(fatal, UPDATE) if task.has_multipliers else run
     run = run.ended(fatal & first if task.has_multipliers else fatal, Status.NON_FINITE)
     if task.has_multipliers:
-        run, renewed = multipliers.renew(task, run, step, line.slope_x)
+        run, renewed = updates.renew(task, run, step, line.slope_x)
         reopened = line._replace(boost=jnp.zeros_like(line.boost), opens=renewed)
         line = select(renewed, reopened, line)
         watch = select(renewed, Watch(run.last_stop, jnp.int32(0)), watch)
@@ -125,9 +125,11 @@ def take_in(task: Task, descent: Descent, trial: Point) -> Descent:
 
 def _propose(task: Task, go: Array, move: Move, descent: Descent) -> Descent:
     run = descent.run
-    point = run.point if run.sizes is None else run.point._replace(sizes=run.sizes)
+    point = run.point if run.scales is None else run.point._replace(scales=run.scales)
     proposal, method = task.method.propose(task.setting, descent.method, point, move, run.face)
     proposed = run._replace(trial=proposal.y, face=proposal.face, nfev=run.nfev + proposal.nfev)
+    if run.solved is not None:
+        proposed = proposed._replace(solved=jnp.asarray(proposal.solved))
     return descent._replace(
         run=select(go, proposed.ended(proposal.failure != 0, proposal.failure), run),
         line=select(go, descent.line.along(proposal), descent.line),

@@ -12,7 +12,7 @@ from jax import Array, lax
 from bssm_jax._base.numerics import dot, length, magnitude, ratio, scatter_like
 from bssm_jax._base.pytree import select
 from bssm_jax._engine.scale import SLACK
-from bssm_jax._engine.state import DESCENDING, STOPPED, Run, Task
+from bssm_jax._engine.state import DESCENDING, STOPPED, Check, Run, Task
 from bssm_jax._objective.point import Point
 from bssm_jax.constraints import active_set
 from bssm_jax.constraints.active_set import Rows, WorkingSet
@@ -38,14 +38,14 @@ class _Hull(NamedTuple):
     nfev: Array
 
 
-def certify(task: Task, run: Run) -> Run:
+def certify(task: Task, run: Run) -> Check:
     """As `examine`."""
     point, region, go = run.point, task.region, run.phase == STOPPED
     x, n, ones = point.x, point.x.size, jnp.ones_like(point.x)
     noise = run.scale.noise(region, point)
-    hopeful = point.fun < run.last_stop - SLACK * noise
+    improved = point.fun < run.last_stop - SLACK * noise
     # While descents still gain, x may yet come much nearer to its kinks.
-    distance = run.scale.radius(task.rtol, task.atol) / jnp.where(hopeful, _NEARER, 1).astype(
+    distance = run.scale.radius(task.rtol, task.atol) / jnp.where(improved, _NEARER, 1).astype(
         x.dtype
     )
     # The projection that finds the combination resolves little more than the root of eps.
@@ -59,7 +59,7 @@ def certify(task: Task, run: Run) -> Run:
         fair, slope = _FAIR * hull.t * hull.norm, dot(gradient, trial.x - x)
         falls = trial.fun < jnp.minimum(hull.best.fun, run.lowest) - noise - fair
         # The slope speaks for a fall that is too small to measure.
-        falls |= hopeful & (trial.fun <= hull.best.fun + noise) & (slope < -fair) & ~blind
+        falls |= improved & (trial.fun <= hull.best.fun + noise) & (slope < -fair) & ~blind
         falls &= trial.finite
         hull = hull._replace(nfev=hull.nfev + 1)
         onward = hull._replace(best=trial, t=_ONWARD * hull.t, lower=falls, going=falls)
@@ -68,7 +68,10 @@ def certify(task: Task, run: Run) -> Run:
         rows = select(trial.finite, _with_row(hull, ratio(gradient, unit)), hull.rows)
         y, work = active_set.project(rows, empty, hull.work, apex)
         shortest = ratio(-y[:n], 1 - y[n], jnp.nan)
-        done = (length(shortest) <= small) & (hull.nfev >= _BLIND) & ~hull.lower
+        # An entry in small units must be small beside its own size, as far as the projection tells.
+        own = jnp.max(jnp.abs(ratio(rows.matrix[:, :n], rows.matrix[:, n:])), axis=0)
+        done = length(shortest / jnp.minimum(own / _FAIR + _FAIR**2, 1)) <= small
+        done &= (hull.nfev >= _BLIND) & ~hull.lower
         # If φ has not fallen and yet is falling, it has risen somewhere nearer.
         cuts = trial.finite & (blind | (slope > -hull.t * hull.norm / 2))
         larger = hull._replace(
@@ -98,8 +101,9 @@ def certify(task: Task, run: Run) -> Run:
         nfev=run.nfev + hull.nfev,
     )
     after = after.ended(run.nit >= task.max_steps, Status.MAX_STEPS)
-    after = after.ended(~hull.lower & ~hopeful, Status.STALLED)
-    return select(go, after.ended(hull.small, Status.CONVERGED), run)
+    after = after.ended(~hull.lower & ~improved, Status.STALLED)
+    after = select(go, after.ended(hull.small, Status.CONVERGED), run)
+    return Check(after, jnp.zeros_like(x), no, ~no)
 
 
 def _with_row(hull: _Hull, gradient: Array) -> Rows:
@@ -117,4 +121,4 @@ def _gradient(task: Task, run: Run, at: Point, distance: Array) -> Array:
         return at.gradient
     step = ratio(_FAIR**2 * distance, magnitude(at.gradient))
     face = task.region.proximal(at.x - step * at.gradient, run.face, step)[1]
-    return task.region.reduced(face, task.region.tilted(face, at.x, at.gradient))
+    return task.region.reduced(face, task.region.full_gradient(face, at.x, at.gradient))

@@ -8,18 +8,15 @@ from bssm_jax._base.pytree import select, when
 from bssm_jax._engine.descend import Descent, begin, descend, trip
 from bssm_jax._engine.examine import examine
 from bssm_jax._engine.hull import certify
-from bssm_jax._engine.multipliers import decide
+from bssm_jax._engine.outer import decide
 from bssm_jax._engine.state import Run, Task
 
 
 @jax.named_scope("examine")
 def review(task: Task, run: Run) -> Run:
     """End a run whose descent is over, or send it down again."""
-    if task.method.takes_kinks():
-        examined, newton = certify(task, run), 0 * run.point.x
-    else:
-        examined, newton = examine(task, run)
-    return decide(task, run, examined, newton) if task.has_multipliers else examined
+    check = (certify if task.method.takes_kinks() else examine)(task, run)
+    return decide(task, run, check) if task.has_multipliers else check.run
 
 
 def finish(task: Task, run: Run) -> Run:

@@ -16,7 +16,7 @@ from bssm_jax._engine.state import FLOOR, Run, Task
 from bssm_jax._objective.smoothing import Smoothing
 
 _SAMPLES = 4  # Each of the three kinds of random change is tried so many times.
-PRODUCTS = 3 * _SAMPLES
+EVALUATIONS = 3 * _SAMPLES + 2
 _CHANCE = 0.9  # So few samples make equal rows differ by this much in the logarithm of their size.
 _SHARE = 0.1  # This much of x, or of a typical multiplier, counts among the terms of the gradient.
 
@@ -33,6 +33,7 @@ class Optimality(NamedTuple):
     sizes: Array  # of the terms of each row and kink at x, by which its error is judged
     units: Array  # the same with each variable at its largest, from which its softness is made
     pull: Array  # the size of the terms of φ, with each variable at its largest
+    reach: Array  # the length of x, with each variable at its largest
     convex: Array  # for each kink, whether it is convex in the Lagrangian here
 
 
@@ -47,7 +48,6 @@ class _Response(NamedTuple):
 def measure(task: Task, run: Run, newton: Array, largest: Array, go: Array) -> Optimality:
     """`newton` is what a descent has left undone, and `largest` the most that x has been."""
     lagrangian, outer, point = task.lagrangian, run.outer, run.point
-    assert outer is not None and point.parts is not None
     multipliers = _corrected(task, run, newton)
     (wide, near, dual), (gradient, found, weights) = _sample(task, run, multipliers, largest, go)
 
@@ -79,6 +79,7 @@ def measure(task: Task, run: Run, newton: Array, largest: Array, go: Array) -> O
         sizes,
         units,
         pull / point.x.size**0.5,
+        length(largest),
         weights >= 0,
     )
 
@@ -88,11 +89,10 @@ def _corrected(task: Task, run: Run, newton: Array) -> Array:
 
     The penalty magnifies the rounding of x in the plain multipliers, and this takes that out.
     """
-    assert run.point.parts is not None
     plain = run.point.parts.multipliers
 
     def at(x: Array) -> Array:
-        return task.evaluate(run, x).parts.multipliers  # type: ignore[union-attr]
+        return task.evaluate(run, x).parts.multipliers
 
     along = directional(at, run.point.x) if task.checks_curvature else None
     if along is None:
@@ -119,7 +119,6 @@ def _sample(
     Also the gradient and the evaluation at x, and the weight of each kink.
     """
     lagrangian, outer, x = task.lagrangian, run.outer, run.point.x
-    assert outer is not None
 
     def evaluate(both: Array) -> tuple[_Response, tuple[Evaluation, Array]]:
         x, (y, kink_y) = both[: largest.size], lagrangian.split(both[largest.size :])
@@ -156,7 +155,7 @@ def _sample(
         return jax.tree.map(include, sums, product(scales[kind] * scatter_like(both, index)))
 
     zeros = jax.tree.map(lambda a: jnp.zeros((3, *a.shape), a.dtype), at_x)
-    sums = lax.fori_loop(jnp.int32(0), jnp.where(go, jnp.int32(PRODUCTS), 0), add, zeros)
+    sums = lax.fori_loop(jnp.int32(0), jnp.where(go, jnp.int32(3 * _SAMPLES), 0), add, zeros)
     means = [jax.tree.map(lambda a, k=k: a[k] / _SAMPLES**0.5, sums) for k in range(3)]
     return means, (at_x.gradient, found, weights)
 
@@ -177,7 +176,7 @@ def _evened(sizes: Array) -> Array:
 def _stationarity(task: Task, run: Run, terms: Array, largest: Array) -> Array:
     """What the set leaves of the gradient, with each entry beside the size of its own terms."""
     region, x = task.region, run.point.x
-    gradient = region.tilted(run.face, x, run.point.gradient)
+    gradient = region.full_gradient(run.face, x, run.point.gradient)
     terms += jnp.abs(gradient - run.point.gradient)
     left = region.reduced(run.face, gradient)
     if region.opaque:  # A short proximal step shows the face that such a set hides.

@@ -32,7 +32,7 @@ class Scale(NamedTuple):
     first_fun: Array
     first_noise: Array
     first_norm: Array
-    hidden_noise: Array  # in φ, from cancellation inside g or h, if a probe had to measure it
+    noise_estimate: Array  # in φ, from cancellation inside g or h, if a probe had to measure it
     norm: Array  # ‖x‖
     size: Array  # ‖x‖, or near 0 the distance over which φ changes by about its own size
     atol: Array  # the default
@@ -71,7 +71,7 @@ class Scale(NamedTuple):
 
     def noise(self, region: Region, point: Point, step: Array | None = None) -> Array:
         """The change in φ that rounding alone could make, on a step of this length or of any."""
-        noise = jnp.maximum(point.noise, self.hidden_noise)
+        noise = jnp.maximum(point.noise, self.noise_estimate)
         if region.constrained:  # x is off its face by rounding, and the multipliers weigh that
             noise += 4 * eps(noise) * dot(jnp.abs(point.gradient), jnp.abs(point.x))
         if step is not None:

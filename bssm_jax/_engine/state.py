@@ -77,9 +77,9 @@ class Task(Module):
         return self.method.checks_curvature() and not self.trusts_steps
 
     @property
-    def learns_sizes(self) -> bool:
+    def learns_scales(self) -> bool:
         """Whether the method steps by the D that the check measures."""
-        return self.checks_curvature and self.method.takes_sizes() and not self.objective.curved
+        return self.checks_curvature and self.method.takes_scales() and not self.objective.curved
 
     @property
     def setting(self) -> Setting:
@@ -100,10 +100,11 @@ class Anchor(NamedTuple):
     """The last point at which the rows were measured and found good, to which a run can go back."""
 
     point: Point
-    sizes: Array | None
+    scales: Array | None
     scale: Scale
     multipliers: Array
     violation: Array
+    reach: Array  # the length of x, with each variable at its largest
 
 
 class Outer(NamedTuple):
@@ -134,8 +135,8 @@ class Outer(NamedTuple):
         largest, ones = jnp.where(x == 0, FLOOR * typical, jnp.abs(x)), multipliers + 1
         augmentation = Augmentation(multipliers, multipliers, multipliers, zero)
         penalties, anchor = (
-            (zero, zero + 3, zero),
-            Anchor(point, run.sizes, run.scale, multipliers, zero),
+            (zero, zero, zero),
+            Anchor(point, run.scales, run.scale, multipliers, zero, zero),
         )
         return cls(
             augmentation,
@@ -160,7 +161,7 @@ class Run(NamedTuple):
     point: Point
     trial: Array  # the next point to evaluate; a descent takes its first one as it is
     face: Face
-    sizes: Array | None  # the D of the last check; its least entry is 1
+    scales: Array | None  # the D of the last check; its least entry is 1
     scale: Scale
     last_stop: Array  # φ where the run last stopped and went on again
     lowest: Array  # φ at the best point that a check has found; to find it again is noise
@@ -170,14 +171,15 @@ class Run(NamedTuple):
     nit: Array
     nfev: Array
     history: History | None
-    outer: Outer | None = None
+    outer: Outer = None  # type: ignore[assignment]  # It is there only if the task has multipliers.
+    solved: Array | None = None  # whether the last subproblem was solved, if that is the only test
 
     @property
     def running(self) -> Array:
         return self.phase != DONE
 
     def length(self, v: Array) -> Array:
-        return length(v if self.sizes is None else v / self.sizes)
+        return length(v if self.scales is None else v / self.scales)
 
     def nudged(self, task: Task, v: Array) -> tuple[Array, Array]:
         """x + tv and t, for a finite difference."""
@@ -187,11 +189,26 @@ class Run(NamedTuple):
     def entered(self, condition: Array, phase: int) -> "Run":
         return self._replace(phase=jnp.where(condition, phase, self.phase))
 
+    def afresh(self) -> "Run":
+        """The function has changed, so x is evaluated again and the old values of it are void."""
+        void = jnp.full_like(self.lowest, jnp.finfo(self.lowest.dtype).max)
+        again = self._replace(trial=self.point.x, last_stop=void, lowest=void)
+        return again._replace(phase=jnp.int32(DESCENDING), status=jnp.int32(Status.MAX_STEPS))
+
     def ended(self, condition: Any, status: Any) -> "Run":
         return self._replace(
             phase=jnp.where(condition, DONE, self.phase),
             status=jnp.where(condition, jnp.int32(status), self.status),
         )
+
+
+class Check(NamedTuple):
+    """A run after its check, and what the method of multipliers needs to know of that."""
+
+    run: Run
+    newton: Array  # the step that the descent has left undone
+    smooth: Array  # whether the gradient has no jump nearby
+    has_digits: Array  # whether φ is more than the rounding error of g − h
 
 
 def init(task: Task, x0: Array) -> Run:
@@ -211,7 +228,7 @@ def init(task: Task, x0: Array) -> Run:
         point=Point(x, fun, jnp.zeros_like(x), fun, zero, ones if task.objective.curved else None),
         trial=x,
         face=face,
-        sizes=ones if task.learns_sizes else None,
+        scales=ones if task.learns_scales else None,
         scale=Scale(*[zero] * len(Scale._fields)),
         last_stop=zero + jnp.finfo(x.dtype).max,
         lowest=zero + jnp.finfo(x.dtype).max,
@@ -221,6 +238,9 @@ def init(task: Task, x0: Array) -> Run:
         nit=count,
         nfev=count,
         history=history,
+        solved=jnp.array(False)
+        if task.has_plain_kinks and task.method.solves_subproblems()
+        else None,
     )
     if task.has_multipliers:
         usable &= True if task.rows is None else task.rows.consistent

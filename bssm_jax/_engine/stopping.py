@@ -32,7 +32,7 @@ class Watch(NamedTuple):
     idle: Array  # steps since then that seemed to follow noise
 
 
-def judge(task: Task, run: Run, watch: Watch, step: Step) -> tuple[Run, Watch]:
+def check_step(task: Task, run: Run, watch: Watch, step: Step) -> tuple[Run, Watch]:
     """Set the phase of a run that has taken this step."""
     old, new, scale, (_, backtrack) = step.old, run.point, run.scale, task.method.search()
     s, searched = step.move.s, step.searched
@@ -40,7 +40,7 @@ def judge(task: Task, run: Run, watch: Watch, step: Step) -> tuple[Run, Watch]:
     small = step.length < task.refinement * scale.tolerance(task.rtol, task.atol)
     if not task.trusts_steps:
         # A timid step is not a small one: the line's minimum must be near, and φ at rest.
-        slope = dot(task.region.tilted(run.face, old.x, old.gradient), s)
+        slope = dot(task.region.full_gradient(run.face, old.x, old.gradient), s)
         fall = jnp.abs(scale.first_fun - new.fun)
         small &= step.length * -slope <= scale.tolerance() * curvature
         small &= old.fun - new.fun <= old.noise + eps(s) ** 1.5 * fall
@@ -58,10 +58,10 @@ def judge(task: Task, run: Run, watch: Watch, step: Step) -> tuple[Run, Watch]:
         watch = _counted(watch, new, fell, idles)
         stops = small | (backtrack & (watch.idle >= _MOST_IDLE))
         stops |= step.length <= task.region.rounding(
-            old.x if run.sizes is None else old.x / run.sizes
+            old.x if run.scales is None else old.x / run.scales
         )
 
-    if task.learns_sizes:
+    if task.learns_scales:
         run = run._replace(pause=jnp.where(step.first & _lopsided(new), 0, run.pause))
         run = run.entered((step.first | searched) & (run.nit >= run.pause), PAUSED)
     run = run.entered(searched & stops, STOPPED)

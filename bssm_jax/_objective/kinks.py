@@ -89,14 +89,14 @@ def find(jaxpr: core.Jaxpr, output: int, signs: Signs) -> Kinks:
             for atom, sign in zip(eqn.invars, _slopes(graph, eqn), strict=True):
                 reach(atom, _times(signs, sign), atom is squared(graph, eqn))
         else:
-            for atom in (*kink.inputs, kink.base):
-                reach(atom, EITHER)
+            for operand in (*kink.inputs, kink.base):
+                reach(operand, EITHER)
     return _laid_out(jaxpr, found, complete)
 
 
 def _is_transparent(eqn: core.JaxprEqn) -> bool:
     """Whether to look inside this call. A custom rule is respected, but for JAX's and our own."""
-    if eqn.primitive.name in ("jit", "closed_call"):
+    if eqn.primitive.name in ("jit", "closed_call", "remat2", "checkpoint"):
         return not is_named(eqn, "hypot", "as_written")
     if is_named(eqn, "relu", "relu6", "sqrt"):
         source = jaxprs.body_of(eqn).jaxpr.debug_info.func_src_info
@@ -155,7 +155,7 @@ def _times(first: Signs, second: Signs) -> Signs:
 def _laid_out(jaxpr: core.Jaxpr, found: dict[core.Var, Kink], complete: bool) -> Kinks:
     sites, size = {}, 0
     for variable, kink in reversed(found.items()):
-        shape = variable.aval.shape + _argument_shape(kink)[-1:]  # type: ignore[attr-defined]
+        shape = _argument_shape(kink)
         count = math.prod(shape)
         sites[variable] = Site(kink, shape, slice(size, size + count))
         size += count

@@ -77,7 +77,13 @@ class Objective(Module):
         def whole(x: PyTree) -> Terms:
             if phi is None:
                 plus, minus = part("g", g, x), part("h", h, x)
-                return Terms(plus, minus, plus - minus, jnp.abs(plus) + jnp.abs(minus), None)
+                return Terms(
+                    plus,
+                    None if h is None else minus,
+                    plus - minus,
+                    jnp.abs(plus) + jnp.abs(minus),
+                    None,
+                )
             output = phi(x, *args)
             if isinstance(output, Curved):
                 value = as_scalar("phi", output.value, layout)
@@ -111,6 +117,16 @@ class Objective(Module):
     def _terms(self) -> Terms:
         """The place of each term among the outputs of φ."""
         return self.phi.treedef.unflatten(range(self.phi.treedef.num_leaves))
+
+    @property
+    def has_h(self) -> bool:
+        """Whether φ is the difference of g and an h that autodiff may enter."""
+        return self._terms.concave is not None and self.given is None
+
+    def partial_value(self, x: Array, share: Array) -> Array:
+        """g less this share of h."""
+        terms = self.phi(x)
+        return terms.convex - share * terms.concave
 
     def with_kinks(self) -> "Objective":
         """The same objective, with its convex kinks found for `smoothed`."""

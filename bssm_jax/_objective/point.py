@@ -31,6 +31,14 @@ class Parts(NamedTuple):
     kink_error: Array
     tied: Array  # whether x lies exactly on a convex kink
 
+    @property
+    def worth(self) -> Array:
+        return self.row_worth + self.kink_worth
+
+    @property
+    def rows_dominate(self) -> Array:
+        return self.row_worth >= self.kink_worth
+
 
 class Point(NamedTuple):
     """An evaluated point."""
@@ -40,8 +48,8 @@ class Point(NamedTuple):
     gradient: Array
     noise: Array  # the rounding error to expect in `fun`; finite only if all else here is
     steepest: Array  # the largest entry of the gradient, or infinity if that or x is not finite
-    sizes: Array | None = None  # D, such that φ is about equally curved in each entry of x / D
-    parts: Parts | None = None
+    scales: Array | None = None  # D, such that φ is about equally curved in each entry of x / D
+    parts: Parts = None  # type: ignore[assignment]  # They are there only with multipliers.
 
     @classmethod
     def of(
@@ -51,8 +59,8 @@ class Point(NamedTuple):
         entries = jnp.where(jnp.isfinite(gradient) & jnp.isfinite(x), jnp.abs(gradient), jnp.inf)
         steepest = jnp.max(lax.stop_gradient(entries))
         noise = jnp.where(jnp.isfinite(fun) & jnp.isfinite(steepest), 4 * eps(x) * size, jnp.inf)
-        sizes = None if diagonal is None else lax.rsqrt(diagonal)
-        return cls(x, fun, gradient, noise, steepest, sizes)
+        scales = None if diagonal is None else lax.rsqrt(diagonal)
+        return cls(x, fun, gradient, noise, steepest, scales)
 
     def plus(self, term: Array) -> "Point":
         """With a term added to the value alone."""

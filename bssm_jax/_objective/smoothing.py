@@ -102,8 +102,8 @@ def _smoothed(site: Site, value: Array, read: Reader, given: Smoothing) -> tuple
     # An infinite bound or mask is as good as a distant one, and makes no NaN.
     t, far = plain(kink.argument(read)), float(jnp.finfo(multipliers.dtype).max) ** 0.5
     t = jnp.where(jnp.isinf(t), jnp.sign(t) * far, t)
-    centred, factor = kink.support.centred(t), kink.factor
-    factor = plain(jnp.asarray(factor(read))[..., None]) if callable(factor) else factor
+    centred, formula = kink.support.centred(t), kink.factor
+    factor = plain(jnp.asarray(formula(read))[..., None]) if callable(formula) else formula
     if softness is None:
         nearest = kink.support.project(0 * t, multipliers, jnp.ones_like(t))
         y = multipliers + lax.stop_gradient(nearest - multipliers)
@@ -111,15 +111,23 @@ def _smoothed(site: Site, value: Array, read: Reader, given: Smoothing) -> tuple
     else:
         y = kink.support.project(centred, multipliers, softness)
         pull, on = softness * (y - multipliers), softness > 0
-    terms = kink.support.value(centred) - y * centred + (0 if softness is None else pull * (y - multipliers) / 2)
+    terms = (
+        kink.support.value(centred)
+        - y * centred
+        + (0 if softness is None else pull * (y - multipliers) / 2)
+    )
     gaps = lax.stop_gradient(jnp.where(on, jnp.mean(terms, -1, keepdims=True), jnp.zeros_like(t)))
+
+    def by_output(a: Array) -> Array:
+        return jnp.broadcast_to(a, site.shape).reshape(*value.shape, -1)
 
     moving, slopes = [t, multipliers], [factor * y, factor * pull]
     if kink.base is not None:
         moving.append(plain(jnp.asarray(read(kink.base))[..., None]))
         slopes.append(jnp.ones_like(t))
-    lowered = meshes.retyped(value).astype(t.dtype) - jnp.sum(factor * gaps, -1)
-    result = with_slopes(lowered, moving, slopes) + jnp.sum(factor * nudges, -1)
+    lowered = meshes.retyped(value).astype(t.dtype) - jnp.sum(by_output(factor * gaps), -1)
+    result = with_slopes(lowered, list(map(by_output, moving)), list(map(by_output, slopes)))
+    result += jnp.sum(by_output(factor * nudges), -1)
     tied = jnp.broadcast_to(kink.support.on_kink(centred), site.shape)
     seen = AtKinks(*(a.ravel() for a in (centred, y, gaps, tied)))
     return meshes.retyped(result.astype(dtype), axes), seen

@@ -11,7 +11,8 @@ from jax.extend import core
 
 from bssm_jax._objective.supports import Ball, Capped, Interval, Support
 
-Atom = Any
+Atom = Any  # a variable or a literal of a jaxpr
+Equation = Any
 Reader = Callable[[Atom], Array]
 Formula = Callable[[Reader], Any]
 """An array, computed from the values of the jaxpr's variables."""
@@ -21,7 +22,10 @@ _COPIES = "convert_element_type", "copy"
 
 
 class Kink(NamedTuple):
-    """An equation whose output is base + factor·σ(argument), with σ along the last axis."""
+    """An equation whose output is base + factor·σ(argument), with σ along the last axis.
+
+    Where the argument holds several kinks for each entry of the output, they are summed.
+    """
 
     support: Support
     argument: Formula
@@ -57,9 +61,8 @@ class Graph:
     def number(self, atom: Atom) -> float | None:
         """The atom's value, if that is one real number written in the code."""
         atom = self.source(atom)
-        if isinstance(atom, core.Literal) and not atom.aval.shape and atom.aval.dtype.kind != "c":
-            return float(np.asarray(atom.val))
-        return None
+        is_real = not atom.aval.shape and getattr(atom.aval.dtype, "kind", "") in tuple("fiu")
+        return float(np.asarray(atom.val)) if is_real and isinstance(atom, core.Literal) else None
 
     def same(self, a: Atom, b: Atom) -> bool:
         known = self.number(a)
@@ -70,20 +73,20 @@ def _is_inexact(atom: Atom) -> bool:
     return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
 
 
-def recognise(graph: Graph, eqn: core.JaxprEqn) -> Kink | None:
+def recognise(graph: Graph, eqn: Equation) -> Kink | None:
     """The kink that this equation completes, if it is one that we know."""
     name = "hypot" if is_named(eqn, "hypot") else eqn.primitive.name
     return _RULES[name](graph, eqn) if name in _RULES else None
 
 
-def is_named(eqn: core.JaxprEqn, *names: str) -> bool:
+def is_named(eqn: Equation, *names: str) -> bool:
     """Whether this is a call of a jitted function, or of a custom rule, with such a name."""
     if eqn.primitive.name == "custom_jvp_call":
         return eqn.params["call_jaxpr"].jaxpr.debug_info.func_name in names
     return eqn.primitive.name == "jit" and eqn.params["name"] in names
 
 
-def _absolute(graph: Graph, eqn: core.JaxprEqn) -> Kink:
+def _absolute(graph: Graph, eqn: Equation) -> Kink:
     (r,) = eqn.invars
     if r.aval.dtype.kind == "c":
         return Kink(Ball(), lambda read: _parts(read(r)), (r,))
@@ -94,7 +97,7 @@ def _parts(z: Array) -> Array:
     return jnp.stack([jnp.real(z), jnp.imag(z)], -1)
 
 
-def _hypot(graph: Graph, eqn: core.JaxprEqn) -> Kink | None:
+def _hypot(graph: Graph, eqn: Equation) -> Kink | None:
     sides = tuple(eqn.invars)
     if len(sides) != 2 or len(eqn.outvars) != 1 or not all(map(graph.moves, sides)):
         return None
@@ -117,7 +120,7 @@ def _along(t: Array, axes: Sequence[int]) -> Array:
     return t.reshape(*t.shape[:kept], math.prod(t.shape[kept:]))
 
 
-def _extreme(eqn: core.JaxprEqn, sign: float) -> Kink | None:
+def _extreme(eqn: Equation, sign: float) -> Kink | None:
     (r,), axes = eqn.invars, eqn.params["axes"]
     if r.aval.size <= eqn.outvars[0].aval.size:
         return None
@@ -139,7 +142,7 @@ def _multiple(graph: Graph, atom: Atom) -> tuple[Atom, Formula]:
     return graph.source(atom), lambda read: 1.0
 
 
-def _branches(graph: Graph, eqn: core.JaxprEqn) -> Kink | None:
+def _branches(graph: Graph, eqn: Equation) -> Kink | None:
     """`where(p > q, a, b)`, if a and b are p and q, or multiples of a p that is compared with 0."""
     name, test = graph.maker(eqn.invars[0])
     if name not in ("gt", "ge", "lt", "le"):
@@ -165,23 +168,30 @@ def _branches(graph: Graph, eqn: core.JaxprEqn) -> Kink | None:
     return Kink(Interval(0.0), lambda read: read(p)[..., None], (p,), factor, b)
 
 
-def _top_sum(graph: Graph, eqn: core.JaxprEqn) -> Kink | None:
+def _top_sum(graph: Graph, eqn: Equation) -> Kink | None:
     """The sum of `top_k`, or of one end of a `sort`, where each term may have the same factor."""
     terms, factor = _multiple(graph, eqn.invars[0])
     found = _top(graph, terms)
-    if found is None or tuple(eqn.params["axes"]) != (found[1],) or not _is_even(graph, eqn):
+    if found is None or found[1] not in eqn.params["axes"] or not _is_even(graph, eqn):
         return None
     r, axis, sign = found
+    others = [a for a in eqn.params["axes"] if a != axis]
 
     def argument(read: Reader) -> Array:
-        return sign * _along(read(r), (axis,))
+        return sign * _stacked(read(r), others, axis)
 
     plain = terms is eqn.invars[0]
     scale = sign if plain else lambda read: sign * factor(read)
     return Kink(Capped(terms.aval.shape[axis]), argument, (r,), scale)
 
 
-def _is_even(graph: Graph, eqn: core.JaxprEqn) -> bool:
+def _stacked(t: Array, others: Sequence[int], axis: int) -> Array:
+    """t with one axis for the kinks that are summed, and a last one for the entries of each."""
+    merged = _along(t, (*others, axis))
+    return merged.reshape(*merged.shape[:-1], -1, t.shape[axis])
+
+
+def _is_even(graph: Graph, eqn: Equation) -> bool:
     """Whether the factors between this equation and its terms are all single numbers."""
     name, inner = graph.maker(next(filter(graph.moves, eqn.invars)))
     if name not in ("neg", "mul", "div"):
@@ -210,7 +220,7 @@ def _top(graph: Graph, atom: Atom) -> tuple[Atom, int, float] | None:
     return sort.invars[0], axis, 1.0 if first == bool(turned) else -1.0
 
 
-def squared(graph: Graph, eqn: core.JaxprEqn) -> Atom | None:
+def squared(graph: Graph, eqn: Equation) -> Atom | None:
     """r, if this equation gives r² entry by entry."""
     name, operands = eqn.primitive.name, eqn.invars
     power = graph.number(operands[1]) if name == "pow" else eqn.params.get("y")
@@ -237,7 +247,7 @@ def _squares(graph: Graph, atom: Atom) -> tuple[Formula, tuple[Atom, ...]] | Non
     return _combined_squares(graph, eqn)
 
 
-def _combined_squares(graph: Graph, eqn: core.JaxprEqn) -> tuple[Formula, tuple[Atom, ...]] | None:
+def _combined_squares(graph: Graph, eqn: Equation) -> tuple[Formula, tuple[Atom, ...]] | None:
     """`_squares` of a sum, a positive multiple or a reshaping of such atoms."""
     name, shape = eqn.primitive.name, eqn.outvars[0].aval.shape
     moving = list(filter(graph.moves, eqn.invars))
@@ -264,13 +274,13 @@ def _combined_squares(graph: Graph, eqn: core.JaxprEqn) -> tuple[Formula, tuple[
     return None
 
 
-def _root(graph: Graph, eqn: core.JaxprEqn) -> Kink | None:
+def _root(graph: Graph, eqn: Equation) -> Kink | None:
     is_root = eqn.primitive.name == "sqrt" or graph.number(eqn.invars[1]) == 0.5
     found = _squares(graph, eqn.invars[0]) if is_root else None
     return None if found is None else Kink(Ball(), *found)
 
 
-_RULES: dict[str, Callable[[Graph, core.JaxprEqn], Kink | None]] = {
+_RULES: dict[str, Callable[[Graph, Equation], Kink | None]] = {
     "abs": _absolute,
     "hypot": _hypot,
     "max": lambda graph, eqn: _of_two(eqn.invars[0], eqn.invars[1], 1.0),

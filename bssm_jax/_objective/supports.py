@@ -6,7 +6,7 @@ is one over a penalty, it becomes the smooth y·t − μ‖y − λ‖²/2. Here
 is a subgradient. Each kink runs along the last axis of t.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -88,7 +88,7 @@ class Capped(NamedTuple):
     def _threshold(self, z: Array) -> Array:
         """The τ at which clip(z − τ, 0, 1) sums to k, by Newton's method inside a bracket."""
 
-        def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def refine(state: Any) -> tuple[Array, Array, Array, Array, Array]:
             tau, low, high, passes, _ = state
             y = jnp.clip(z - tau, 0, 1)
             excess = jnp.sum(y, -1, keepdims=True) - self.k

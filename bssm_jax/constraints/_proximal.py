@@ -57,16 +57,18 @@ class _Sparse(Region):
     def penalty(self, x: Array) -> Array:
         return dot(self.weight * self.direction(x), x)
 
-    def tilt(self, face: _Support, x: Array) -> Array:
+    def penalty_gradient(self, face: _Support, x: Array) -> Array:
         # x may lie at a kink that the face leaves, or on its other side.
         own = self.direction(x)
         apart = (self.inner(own, face.unit) <= 0) & (self.inner(face.unit, face.unit) > 0)
         return self.weight * jnp.where(apart, face.unit, own)
 
-    def tangent(self, face: _Support, v: Array, give: Array | None = None) -> Array:
+    def tangent(self, face: _Support, v: Array, inverse_weights: Array | None = None) -> Array:
         return jnp.where(face.free, v, 0)
 
-    def advance(self, x: Array, v: Array, face: _Support, give: Array | None = None) -> Array:
+    def advance(
+        self, x: Array, v: Array, face: _Support, inverse_weights: Array | None = None
+    ) -> Array:
         return self.repair(jnp.where(self.inner(x + v, face.unit) < 0, 0, x + v))
 
     def room(self, x: Array, y: Array, *, as_printed: bool) -> Array:
@@ -148,7 +150,7 @@ class Given(Opaque):
     def penalty(self, x: Array) -> Array:
         return self.value(x)
 
-    def tilt(self, face: Array, x: Array) -> Array:
+    def penalty_gradient(self, face: Array, x: Array) -> Array:
         return face
 
     def repair(self, x: Array) -> Array:

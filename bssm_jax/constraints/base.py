@@ -51,25 +51,27 @@ class Region(Module):
     def penalty(self, x: Array) -> Array:
         return jnp.zeros((), x.dtype)
 
-    def tilt(self, face: Face, x: Array) -> Array:
+    def penalty_gradient(self, face: Face, x: Array) -> Array:
         """The slope of r on the way from x to the face."""
         return jnp.zeros_like(x)
 
-    def tilted(self, face: Face, x: Array, gradient: Array) -> Array:
+    def full_gradient(self, face: Face, x: Array, gradient: Array) -> Array:
         """A gradient at x, with the slope of r added."""
-        return gradient + self.tilt(face, x) if self.penalised else gradient
+        return gradient + self.penalty_gradient(face, x) if self.penalised else gradient
 
     def change(self, face: Face, x: Array, s: Array, u: Array) -> Array:
         """u, with the change in the slope of r on the step s to x added."""
         if not self.penalised:
             return u
-        return u + self.tangent(face, self.tilt(face, x) - self.tilt(face, x - s))
+        return u + self.tangent(
+            face, self.penalty_gradient(face, x) - self.penalty_gradient(face, x - s)
+        )
 
-    def tangent(self, face: Face, v: Array, give: Array | None = None) -> Array:
-        """The part of a step that keeps to the face. `give` is the inverse of the weights."""
+    def tangent(self, face: Face, v: Array, inverse_weights: Array | None = None) -> Array:
+        """The part of a step that keeps to the face. The weights are those of `project`."""
         return v
 
-    def reduced(self, face: Face, gradient: Array, give: Array | None = None) -> Array:
+    def reduced(self, face: Face, gradient: Array, inverse_weights: Array | None = None) -> Array:
         """A gradient less its multipliers: the transpose of `tangent`."""
         return self.tangent(face, gradient)
 
@@ -85,36 +87,48 @@ class Region(Module):
         """The projection y, less any rounding error by which it differs from x across the face."""
         return y
 
-    def advance(self, x: Array, v: Array, face: Face, give: Array | None = None) -> Array:
+    def advance(
+        self, x: Array, v: Array, face: Face, inverse_weights: Array | None = None
+    ) -> Array:
         """A feasible point that is x + v if that is feasible. v is tangent to the face."""
-        return self.project(x + v, face, None if give is None else 1 / give)[0]
+        return self.project(x + v, face, None if inverse_weights is None else 1 / inverse_weights)[
+            0
+        ]
 
     def inward(self, face: Face, v: Array) -> Array:
         """A step near v that keeps almost, but not quite, to the face."""
         along = self.tangent(face, v)
         return along + INWARD * (v - along)
 
-    def settle(self, x: Array, v: Array, sizes: Array) -> Array:
-        """A feasible point that a step v from x leads to, for variables of these sizes."""
-        return self.project(x + v, self.no_face(x), sizes**-2 if self.rescalable else None)[0]
+    def settle(self, x: Array, v: Array, scales: Array) -> Array:
+        """A feasible point that a step v from x leads to, for variables of these scales."""
+        return self.project(x + v, self.no_face(x), scales**-2 if self.rescalable else None)[0]
 
-    def give(self, face: Face, sizes: Array) -> Linear:
-        """From a gradient to the step within the face that it asks of variables of these sizes."""
-        give = sizes**2
-        return lambda gradient: self.tangent(face, give * self.reduced(face, gradient, give), give)
+    def preconditioner(self, face: Face, scales: Array) -> Linear:
+        """From a gradient to the step within the face that it asks of variables of these scales."""
+        inverse_weights = scales**2
+        return lambda gradient: self.tangent(
+            face, inverse_weights * self.reduced(face, gradient, inverse_weights), inverse_weights
+        )
 
     def restrict(
-        self, face: Face, x: Array, gradient: Array, H: Linear, sizes: Array, distance: Array
+        self, face: Face, x: Array, gradient: Array, H: Linear, scales: Array, distance: Array
     ) -> tuple[Linear, Linear, Array]:
-        """The Hessian, `give` and the gradient on the part of the set around x, which is flat."""
+        """The Hessian, the preconditioner and the gradient on the flat part of the set around x."""
 
         def reduced(v: Array) -> Array:
-            return self.reduced(face, v, sizes**2)
+            return self.reduced(face, v, scales**2)
 
         def product(v: Array) -> Array:
-            return reduced(jax.jvp(lambda x, u: self.tilted(face, x, u), (x, v), (v, H(v)))[1])
+            return reduced(
+                jax.jvp(lambda x, u: self.full_gradient(face, x, u), (x, v), (v, H(v)))[1]
+            )
 
-        return product, self.give(face, sizes), reduced(self.tilted(face, x, gradient))
+        return (
+            product,
+            self.preconditioner(face, scales),
+            reduced(self.full_gradient(face, x, gradient)),
+        )
 
     def proximal_step(self, x: Array, gradient: Array, step: Array, face: Face) -> Array:
         """From x to the proximal point of x − step·gradient. `face` is that of a like step."""

@@ -55,7 +55,7 @@ class Bounds(Region):
         valid = (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
         return jnp.where(valid, y, jnp.nan), (y == z) & self.no_face(z)
 
-    def tangent(self, face: Array, v: Array, give: Array | None = None) -> Array:
+    def tangent(self, face: Array, v: Array, inverse_weights: Array | None = None) -> Array:
         return jnp.where(face, v, 0)
 
     def repair(self, x: Array) -> Array:

@@ -50,27 +50,29 @@ class Opaque(Region):
     weighted: ClassVar[bool] = False
     polyhedral: ClassVar[bool] = False
 
-    def tangent(self, face: Face, v: Array, give: Array | None = None) -> Array:
+    def tangent(self, face: Face, v: Array, inverse_weights: Array | None = None) -> Array:
         return jnp.zeros_like(v)
 
-    def advance(self, x: Array, v: Array, face: Face, give: Array | None = None) -> Array:
+    def advance(
+        self, x: Array, v: Array, face: Face, inverse_weights: Array | None = None
+    ) -> Array:
         return x
 
     def inward(self, face: Face, v: Array) -> Array:
         return v
 
     def restrict(
-        self, face: Face, x: Array, gradient: Array, H: Linear, sizes: Array, distance: Array
+        self, face: Face, x: Array, gradient: Array, H: Linear, scales: Array, distance: Array
     ) -> tuple[Linear, Linear, Array]:
         """The proximal point's Jacobian, a short step downhill, shows the face and its curves."""
         t = ratio(distance, magnitude(gradient))
         along = directional(lambda z: self.proximal(z, face, t)[0], x - t * gradient)
         if along is None:
-            return super().restrict(face, x, gradient, H, sizes, distance)
+            return super().restrict(face, x, gradient, H, scales, distance)
         return (
             lambda v: along(H(v) + (v - along(v)) * ratio(1, t)),
-            lambda v: along(sizes**2 * along(v)),
-            along(self.tilted(face, x, gradient)),
+            lambda v: along(scales**2 * along(v)),
+            along(self.full_gradient(face, x, gradient)),
         )
 
 

@@ -15,6 +15,7 @@ from bssm_jax.constraints.base import INWARD, Constraints, Region, reach
 from bssm_jax.constraints.box import Bounds
 from bssm_jax.constraints.broadcast import Broadcasting
 
+_STRETCHED = 16  # A boosted point may lie so many roundings outside a row.
 _MOST_ENTRIES = 2**27  # of the dense rows and basis; a solve holds about ten arrays of that size
 
 
@@ -150,20 +151,30 @@ class Halfspaces(Region):
         steady = jnp.where(on_face, self._exact(x + face.tangent(y - x), face), y)
         return lax.stop_gradient(steady) + (y - lax.stop_gradient(y))
 
-    def tangent(self, face: WorkingSet, v: Array, give: Array | None = None) -> Array:
+    def tangent(self, face: WorkingSet, v: Array, inverse_weights: Array | None = None) -> Array:
         return face.tangent(v)
 
     def repair(self, x: Array) -> Array:
         return Bounds(self.rows.lower[-x.size :], self.rows.upper[-x.size :]).repair(x)
 
-    def advance(self, x: Array, v: Array, face: WorkingSet, give: Array | None = None) -> Array:
+    def advance(
+        self, x: Array, v: Array, face: WorkingSet, inverse_weights: Array | None = None
+    ) -> Array:
         # Stopping at the first row is far cheaper than another projection.
         rates = self.rates(v)
         rates = jnp.where(jnp.abs(rates) > active_set.rounding(v), rates, 0)
         t = reach(self.slacks(x), jnp.where(self._sides(face) == 0, rates, 0))
         return self._exact(x + jnp.minimum(t, 1) * v, face)
 
-    def settle(self, x: Array, v: Array, sizes: Array) -> Array:
+    def room(self, x: Array, y: Array, *, as_printed: bool) -> Array:
+        # Stretching a step stretches its rounding error across the rows that it lies on.
+        values = dot(self.rows.matrix, y)
+        slacks = jnp.stack([values - self.rows.lower, self.rows.upper - values])
+        slacks = jnp.maximum(slacks + _STRETCHED * active_set.rounding(y), 0)
+        inside = reach(lax.stop_gradient(slacks), lax.stop_gradient(self.rates(y - x)))
+        return jnp.minimum(super().room(x, y, as_printed=as_printed), inside)
+
+    def settle(self, x: Array, v: Array, scales: Array) -> Array:
         rates = self.rates(v)
         rates = jnp.where(rates > active_set.rounding(x) + active_set.rounding(v), rates, 0)
         return self.repair(x + jnp.minimum(reach(self.slacks(x), rates), 1) * v)

@@ -40,16 +40,16 @@ class Simplex(Constraints, Region):
         A few passes over z find the support exactly. `optax.projections.projection_simplex`
         sorts instead, which is slower on a CPU, and it takes no weights.
         """
-        give = jnp.ones_like(z) if weights is None else 1 / weights
-        level = z / give
+        inverse_weights = jnp.ones_like(z) if weights is None else 1 / weights
+        level = z / inverse_weights
         # No entry of y exceeds the total, which bounds τ from below. Measuring from the entry that
         # gives the best bound makes a distant z cancel exactly, and rules most of it out at once.
-        room = jnp.abs(self.total) / give
+        room = jnp.abs(self.total) / inverse_weights
         best = jnp.argmax(level - room)
         level -= lax.stop_gradient(level[best])
 
         def threshold(support: Array) -> Array:
-            share = jnp.where(support, give, 0)
+            share = jnp.where(support, inverse_weights, 0)
             return (jnp.sum(share * level) - self.total) / jnp.sum(share)
 
         def shrink(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -59,16 +59,18 @@ class Simplex(Constraints, Region):
 
         candidates = level >= -room[best]
         support, _ = lax.while_loop(lambda state: state[1], shrink, (candidates, jnp.array(True)))
-        y = self.repair(jnp.where(support, give * (level - threshold(support)), 0))
+        y = self.repair(jnp.where(support, inverse_weights * (level - threshold(support)), 0))
         return jnp.where(self.total >= 0, y, jnp.nan), support
 
-    def tangent(self, face: Array, v: Array, give: Array | None = None) -> Array:
+    def tangent(self, face: Array, v: Array, inverse_weights: Array | None = None) -> Array:
         v = jnp.where(face, v, 0)
-        return v - jnp.sum(v) * _shares(face, v, give)
+        return v - jnp.sum(v) * _shares(face, v, inverse_weights)
 
-    def reduced(self, face: Array, gradient: Array, give: Array | None = None) -> Array:
+    def reduced(self, face: Array, gradient: Array, inverse_weights: Array | None = None) -> Array:
         gradient = jnp.where(face, gradient, 0)
-        return jnp.where(face, gradient - jnp.sum(gradient * _shares(face, gradient, give)), 0)
+        return jnp.where(
+            face, gradient - jnp.sum(gradient * _shares(face, gradient, inverse_weights)), 0
+        )
 
     def rounding(self, x: Array) -> Array:
         return 2 * eps(x) * length(x)
@@ -87,7 +89,7 @@ class Simplex(Constraints, Region):
         return -d
 
 
-def _shares(face: Array, like: Array, give: Array | None) -> Array:
+def _shares(face: Array, like: Array, inverse_weights: Array | None) -> Array:
     """How the entries of the face share out a change of their sum."""
-    shares = jnp.where(face, jnp.ones_like(like) if give is None else give, 0)
+    shares = jnp.where(face, jnp.ones_like(like) if inverse_weights is None else inverse_weights, 0)
     return shares / jnp.sum(shares)

@@ -36,7 +36,7 @@ class LBFGS(Identity):
 
     memory: int = dataclasses.field(default=6, metadata=STATIC)
 
-    _takes_sizes: ClassVar[bool] = True
+    _takes_scales: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(memory=inputs.count("memory", self.memory))

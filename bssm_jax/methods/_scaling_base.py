@@ -18,7 +18,7 @@ class Scaling(Module, abc.ABC):
     """
 
     needs_h: ClassVar[bool] = False  # whether the rule calls `objective.subgradient`
-    _takes_sizes: ClassVar[bool] = False  # whether H is grown from the sizes of the variables
+    _takes_scales: ClassVar[bool] = False  # whether H is grown from the sizes of the variables
     _costly: ClassVar[bool] = True  # whether a use of H costs more than a few passes over x
 
     def init(self, objective: Objective, x: Array) -> Any:

@@ -41,6 +41,7 @@ class Proposal(NamedTuple):
     beta: Array  # 0 if the method has none
     nfev: Array | int = 0  # evaluations spent on finding y
     failure: Array | int = 0  # a `Status`, if there is no y
+    solved: Array | bool = True  # whether y is known to minimise its subproblem
 
 
 class Method(Module, abc.ABC):
@@ -50,8 +51,8 @@ class Method(Module, abc.ABC):
         """Whether it uses g and h apart, and not only φ."""
         return True
 
-    def takes_sizes(self) -> bool:
-        """Whether it steps in x / D, for the D of `Point.sizes`. If not, it has its own units."""
+    def takes_scales(self) -> bool:
+        """Whether it steps in x / D, for the D of `Point.scales`. If not, it has its own units."""
         return False
 
     def checks_curvature(self) -> bool:
@@ -60,6 +61,10 @@ class Method(Module, abc.ABC):
 
     def takes_kinks(self) -> bool:
         """Whether g may have kinks. Then the search is Wolfe's, and gradients check a stop."""
+        return False
+
+    def solves_subproblems(self) -> bool:
+        """Whether y minimises g less a linear term, so that y = x shows x to be critical."""
         return False
 
     def costly(self) -> bool:

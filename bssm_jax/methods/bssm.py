@@ -87,8 +87,8 @@ class BSSM(Method):
     def needs_split(self) -> bool:
         return self.scaling.needs_h
 
-    def takes_sizes(self) -> bool:
-        return self.backtrack and self.scaling._takes_sizes
+    def takes_scales(self) -> bool:
+        return self.backtrack and self.scaling._takes_scales
 
     def checks_curvature(self) -> bool:
         return True
@@ -125,10 +125,10 @@ class BSSM(Method):
         objective, region, _ = setting
         x, v = point.x, point.gradient  # v = ∇g(x) − w
         # Where the variables have sizes D, the matrix is D⁻¹HD⁻¹, and β is chosen for x / D.
-        D = 1 if point.sizes is None else point.sizes
-        give = None if point.sizes is None or not region.rescalable else point.sizes**2
+        D = 1 if point.scales is None else point.scales
+        inverse_weights = None if point.scales is None or not region.rescalable else point.scales**2
         move = move._replace(u=region.change(face, x, move.s, move.u))
-        s, u = move.s, _along_face(region, face, move, give)
+        s, u = move.s, _along_face(region, face, move, inverse_weights)
         rule, H = state
 
         # Step 2: choose H and β.
@@ -141,7 +141,7 @@ class BSSM(Method):
             1 if objective.curved else _first_beta(x / D, magnitude(H_inverse_v, point.steepest))
         )
         first = first if move.beta is None else jnp.where(move.beta > 0, move.beta, first)
-        fall = dot(move.u - region.tilted(face, x, v), s)
+        fall = dot(move.u - region.full_gradient(face, x, v), s)
         guess = ratio(2 * dot(s / D, H_s), fall, first)  # doubles the last update
         beta, rule = self.beta.choose(rule, Curvature(s / D, D * u, H_s, H_inverse_u, guess))
         beta = jnp.asarray(beta, x.dtype)
@@ -149,27 +149,32 @@ class BSSM(Method):
         # Steps 2 and 3: minimise the quadratic model, and set d = y − x.
         d = -beta * (D * H_inverse_v if region.rescalable else H_inverse_v / D)
         if region.constrained:
-            weights = self.scaling.diagonal(H) if give is None else 1 / give
+            weights = self.scaling.diagonal(H) if inverse_weights is None else 1 / inverse_weights
             y, face = region.proximal(x + d, face, beta, weights)
             y = region.steady(x, y, face)
             d = y - x
             model = -ratio(dot(d, d if weights is None else weights * d), beta)
-            slope = jnp.minimum(_slope(region, face, point, y, give), model)
+            slope = jnp.minimum(_slope(region, face, point, y, inverse_weights), model)
         else:
             y, slope = x + d, dot(v, d)
         plain = Proposal(y, d, slope, face, beta)
 
         # A quasi-Newton H corrects that step within its face. The plain step alone picks the face,
         # so the fixed points are the critical points, whatever H has learned.
-        reduced = region.reduced(face, region.tilted(face, x, v), give)
+        reduced = region.reduced(face, region.full_gradient(face, x, v), inverse_weights)
         step = self.scaling._corrected(H, beta * D**2, reduced)
         if step is None:
             return plain, (rule, H)
-        d = -region.tangent(face, step, give)
+        d = -region.tangent(face, step, inverse_weights)
         if region.constrained:
             back = region.change(face, y, plain.d, reduced)  # the plain step, within the face
-            y = region.advance(y, d + beta * (back if give is None else give * back), face, give)
-            d, slope = y - x, _slope(region, face, point, y, give)
+            y = region.advance(
+                y,
+                d + beta * (back if inverse_weights is None else inverse_weights * back),
+                face,
+                inverse_weights,
+            )
+            d, slope = y - x, _slope(region, face, point, y, inverse_weights)
         else:
             y, slope = x + d, dot(v, d)
         corrected = plain._replace(y=y, d=d, slope=slope)
@@ -196,21 +201,26 @@ def _first_beta(x: Array, steepness: Array) -> Array:
     return ratio(_FIRST_STEP * jnp.where(size > 0, size, 1), steepness, 1)
 
 
-def _along_face(region: Region, face: Face, move: Move, give: Array | None) -> Array:
+def _along_face(region: Region, face: Face, move: Move, inverse_weights: Array | None) -> Array:
     """The part of u in the span of the face and s. The rest only changes the multipliers."""
     if not region.constrained:
         return move.u
-    weights = 1 if give is None else 1 / give
-    across = move.s - region.tangent(face, move.s, give)
+    weights = 1 if inverse_weights is None else 1 / inverse_weights
+    across = move.s - region.tangent(face, move.s, inverse_weights)
     size = dot(across, weights * across)
     size = jnp.where(size > _ACROSS**2 * dot(move.s, weights * move.s), size, 0)
-    return region.reduced(face, move.u, give) + ratio(dot(across, move.u), size) * weights * across
+    return (
+        region.reduced(face, move.u, inverse_weights)
+        + ratio(dot(across, move.u), size) * weights * across
+    )
 
 
-def _slope(region: Region, face: Face, point: Point, y: Array, give: Array | None) -> Array:
+def _slope(
+    region: Region, face: Face, point: Point, y: Array, inverse_weights: Array | None
+) -> Array:
     """⟨v, y − x⟩, less the term in which large multipliers meet the rounding of x and y."""
-    gradient = region.tilted(face, point.x, point.gradient)
-    along = region.reduced(face, gradient, give)
+    gradient = region.full_gradient(face, point.x, point.gradient)
+    along = region.reduced(face, gradient, inverse_weights)
     normal, d = gradient - along, y - point.x
     rounding = 4 * eps(y) * dot(jnp.abs(normal), jnp.abs(point.x) + jnp.abs(y))
     across = dot(normal, d)

@@ -47,6 +47,9 @@ class DCA(Method):
     def search(self) -> tuple[Boost, bool]:
         return Off(), False
 
+    def solves_subproblems(self) -> bool:
+        return True
+
     def _proximal(self) -> Scalar:
         """Adding (σ/2)‖x‖² to both parts adds (σ/2)‖y − x‖² to the subproblem."""
         return self.sigma
@@ -61,9 +64,13 @@ class DCA(Method):
         c = jnp.asarray(self._proximal(), x.dtype)
         nfev: Array | int = 0
         failure: Array | int = 0
+        solved: Array | bool = True
         if self.subproblem is None:
             inner = solve(lambda y: g.retraced(y) - dot(w - c / 2 * (y - x), y - x), x)
-            y, nfev = inner.x, inner.nfev
+            y, nfev, solved = inner.x, inner.nfev, inner.success
+            if getattr(inner, "kinks", None) is not None:
+                # Smoothing leaves y a little off its kinks, so x itself may be better.
+                y = jnp.where(inner.fun < g(x) + region.penalty(x) - point.noise, y, x)
             # An inexact y still lowers φ. Only a subproblem with no minimiser ends the run.
             failure = jnp.where(inner.status == int(Status.UNBOUNDED), inner.status, 0)
         else:
@@ -72,8 +79,8 @@ class DCA(Method):
         if region.constrained:  # the probes need the face that holds y
             step = ratio(_NUDGE * length(y), magnitude(point.gradient))
             face = region.proximal(y - step * point.gradient, face, step)[1]
-        slope = dot(region.tilted(face, x, point.gradient), y - x)
-        return Proposal(y, y - x, slope, face, jnp.zeros_like(slope), nfev, failure), None
+        slope = dot(region.full_gradient(face, x, point.gradient), y - x)
+        return Proposal(y, y - x, slope, face, jnp.zeros_like(slope), nfev, failure, solved), None
 
 
 class BDCA(DCA):

@@ -1,0 +1,193 @@
+"""The outer rule of the method of multipliers, for a run that has left the hot loop.
+
+It measures the point. Then it gives the run a status, changes its multipliers or its penalty, or
+sends it back to the last good point. No penalty enters the tests behind a status.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from bssm_jax._base.numerics import eps, length, ratio
+from bssm_jax._base.pytree import select
+from bssm_jax._engine import optimality, updates
+from bssm_jax._engine.lagrangian import Augmentation
+from bssm_jax._engine.optimality import Optimality
+from bssm_jax._engine.state import DONE, FLOOR, PAUSED, UPDATE, Anchor, Check, Outer, Run, Task
+from bssm_jax._engine.updates import FAR, FUNNEL, INEXACT, SHARPER
+from bssm_jax.results import Status
+
+_FIRST = 3.0  # The first penalty lets φ pull x off a row by a third of that row's size.
+_STIFFER = 10.0  # The penalty grows by this after a failure, and falls by its square if too stiff.
+_MOST_SOFTENINGS, _MOST_DECISIONS = 6, 200
+
+
+class _Findings(NamedTuple):
+    """What the check and the measurement say of a point."""
+
+    ended: Array  # Its descent is over, and the check found nothing lower.
+    solution: Array  # It has ended, it fits its multipliers, and the Lagrangian is stationary.
+    unbounded: Array  # φ has run out of range at a feasible point.
+    strayed: Array  # The penalty was too soft to hold the descent.
+    feasible: Array
+    infeasible: Array  # Its violation is well above the tolerance.
+    rows_met: Array  # They are feasible, and those with a multiplier are at their bounds.
+    kinks_met: Array
+    held_by_kinks: Array  # The kinks are still as written, and they are what stops the run.
+
+
+def decide(task: Task, before: Run, check: Check) -> Run:
+    """Take up a run whose descent is over. `before` is that run as it was before its check."""
+    run, x = check.run, check.run.point.x
+    checked = before.running & (run.phase == DONE)
+    certified = checked & (run.status == int(Status.CONVERGED))
+    ended = certified | (checked & (run.status == int(Status.STALLED)))
+    go = ended | (run.phase == UPDATE)
+    if task.rows is not None:  # A long descent may have left the sizes of the rows behind.
+        go |= (before.phase == PAUSED) & run.running
+    elif task.checks_curvature and task.objective.given is None:
+        # Where φ as written is smooth, the check has said all that there is to say.
+        go &= ~(certified & check.smooth & (run.outer.sharpness == 0) & ~run.point.parts.tied)
+
+    largest = jnp.maximum(run.outer.largest, jnp.abs(x))
+    reach = jnp.where(~run.outer.started & (x == 0), largest / FLOOR, largest)
+    measured = optimality.measure(task, run, jnp.where(ended, check.newton, 0), reach, go)
+    found = _findings(task, check, measured, ended, certified)
+    onward = _onward(task, run._replace(outer=run.outer._replace(largest=largest)), measured, found)
+    after = select(found.strayed, _gone_back(task, run), onward)
+    after = after.ended(after.running & (run.nit >= task.max_steps), Status.MAX_STEPS)
+
+    parts = run.point.parts._replace(multipliers=measured.multipliers)
+    solution = run.point._replace(gradient=measured.gradient, parts=parts)
+    after = after._replace(point=select(found.solution, solution, after.point))
+    after = after.ended(found.unbounded, Status.UNBOUNDED).ended(found.solution, Status.CONVERGED)
+    return select(go, after._replace(nfev=run.nfev + optimality.EVALUATIONS), run)
+
+
+def _findings(
+    task: Task, check: Check, measured: Optimality, ended: Array, certified: Array
+) -> _Findings:
+    run, outer, parts = check.run, check.run.outer, check.run.point.parts
+    aim, accept = (updates.tolerances(task, run, a) for a in (~updates.falls_short(run), False))
+    rows_met, kinks_met = measured.row_error <= aim.rows, measured.kink_error <= aim.kinks
+    stationary = measured.stationarity <= aim.gradient
+    if task.method.takes_kinks():  # Its check combines nearby gradients, as no single one is small.
+        stationary = certified & (outer.stiffness < 1 / INEXACT)
+    held = updates.is_held_by_kinks(run) | (ended & (~stationary | parts.tied))
+    held &= (outer.sharpness == 0) & (task.lagrangian.kink_count > 0)
+
+    feasible, drifted = measured.violation <= accept.rows, updates.has_drifted(task, run)
+    lost = ~run.point.finite | run.scale.unbounded(run.point)
+    unbounded = lost & run.point.finite & feasible & ~drifted
+    strayed = measured.violation > jnp.maximum(FUNNEL, outer.anchor.violation)
+    strayed |= (parts.row_error > FAR) & (measured.violation > FUNNEL / _STIFFER)
+    strayed = (lost | drifted | (strayed & ~_is_stiffest(outer))) & outer.started & ~unbounded
+    return _Findings(
+        ended=ended,
+        solution=ended & rows_met & kinks_met & stationary & check.has_digits & ~held & ~strayed,
+        unbounded=unbounded,
+        strayed=strayed,
+        feasible=feasible,
+        infeasible=measured.violation > _STIFFER * accept.rows,
+        rows_met=rows_met,
+        kinks_met=kinks_met,
+        held_by_kinks=held,
+    )
+
+
+def _is_stiffest(outer: Outer) -> Array:
+    """Whether φ is lost in the rounding of the penalty."""
+    return outer.stiffness * eps(outer.stiffness) > 1
+
+
+def _onward(task: Task, run: Run, measured: Optimality, found: _Findings) -> Run:
+    """The run with its next multipliers and penalties, or with the failure that it has come to."""
+    outer, parts, begins = run.outer, run.point.parts, found.held_by_kinks
+    met, short = found.rows_met & found.kinks_met, updates.falls_short(run)
+    judged = (found.ended | (run.phase == UPDATE)) & outer.started & ~begins
+    # A point that fits its multipliers and is not stationary cannot slide along so stiff a penalty.
+    softens = judged & found.ended & met
+    # Multipliers from an update that failed would grow without bound, so the old ones are kept.
+    stiffens = judged & ~found.rows_met & short & parts.rows_dominate
+    takes = judged & ~met & ~stiffens
+    sharpens = takes & short & ~found.kinks_met
+
+    softer = jnp.where(softens, _STIFFER**-2, jnp.ones_like(outer.stiffness))
+    stiffness = outer.stiffness * jnp.where(stiffens, _STIFFER, softer)
+    sharpness = outer.sharpness * jnp.where(sharpens, SHARPER, softer)
+    taken = task.lagrangian.spread(takes, takes | begins)
+    changed = outer._replace(
+        stiffness=jnp.where(outer.started, stiffness, _FIRST),
+        sharpness=jnp.where(begins, _FIRST, sharpness),
+        softenings=outer.softenings + softens.astype(jnp.int32),
+        decisions=outer.decisions + 1,
+        was_feasible=outer.was_feasible | found.feasible,
+    )
+    multipliers = jnp.where(taken, parts.multipliers, outer.augmentation.multipliers)
+    changed = _penalised(task, run._replace(outer=changed), measured, multipliers, begins | softens)
+    changed = changed._replace(last_worth=jnp.where(judged & ~softens, changed.last_worth, jnp.inf))
+    again = run._replace(outer=changed, pause=jnp.where(begins, 0, run.pause)).afresh()
+
+    hopeless = stiffens & _is_stiffest(outer)
+    spent = (changed.softenings > _MOST_SOFTENINGS) | (changed.decisions > _MOST_DECISIONS)
+    again = again.ended(hopeless | spent | (sharpness * eps(sharpness) > SHARPER), Status.STALLED)
+    return again.ended(hopeless & found.infeasible & ~changed.was_feasible, Status.INFEASIBLE)
+
+
+def _penalised(
+    task: Task, run: Run, measured: Optimality, multipliers: Array, fresh: Array
+) -> Outer:
+    """The state with these multipliers, a softness in the measured units, and x for its anchor.
+
+    Row i gets the penalty s·P/Tᵢ², where P is the size of φ and Tᵢ that of the row. A kink gets
+    s/Tᵢ. So s has no units, and rescaling a variable, a row or φ changes nothing. The kinks keep
+    their units unless they are `fresh`.
+    """
+    lagrangian, outer, parts = task.lagrangian, run.outer, run.point.parts
+    units = jnp.where(lagrangian.spread(jnp.array(True), fresh), measured.units, outer.units)
+    # P follows φ down slowly, and only near the rows, so that it never undoes a larger s.
+    pull = jnp.where(measured.row_error < FUNNEL, outer.pull / SHARPER, outer.pull)
+    pull = jnp.maximum(measured.pull, pull)
+    pull = jnp.where(pull > 0, pull, 1)
+    row_units, kink_units = lagrangian.split(units)
+    row_softness = row_units / (outer.stiffness * pull) * row_units
+    kink_softness = jnp.where(measured.convex, ratio(kink_units, outer.sharpness), 0)
+    softness = lagrangian.spread(row_softness, kink_softness)
+
+    # The next update is compared with this one, as if that had been made with the new penalty.
+    old = outer.augmentation
+    shift = lagrangian.split((parts.multipliers - old.multipliers) * old.softness)[0]
+    worth = jnp.sum(shift * ratio(shift, row_softness)) + parts.kink_worth
+    anchor = Anchor(
+        run.point, run.scales, run.scale, multipliers, measured.violation, measured.reach
+    )
+    return outer._replace(
+        augmentation=Augmentation(multipliers, softness, measured.sizes, length(run.point.x)),
+        started=jnp.array(True),
+        units=units,
+        first_units=jnp.where(outer.started, outer.first_units, measured.units),
+        pull=pull,
+        last_worth=worth,
+        gain=jnp.maximum(worth, pull),
+        retreats=jnp.zeros_like(outer.retreats),
+        anchor=anchor,
+    )
+
+
+def _gone_back(task: Task, run: Run) -> Run:
+    """Drop a descent that has strayed, and try again from the anchor with a larger penalty.
+
+    Too soft a penalty lets a concave φ run off, or lets x fall to where a row is flat.
+    """
+    outer, anchor = run.outer, run.outer.anchor
+    softness = outer.augmentation.softness / _STIFFER
+    stiffer = outer._replace(
+        augmentation=outer.augmentation._replace(multipliers=anchor.multipliers, softness=softness),
+        stiffness=_STIFFER * outer.stiffness,
+        sharpness=_STIFFER * outer.sharpness,
+        last_worth=jnp.full_like(outer.last_worth, jnp.inf),
+        gain=outer.pull,
+    )
+    back = run._replace(outer=stiffer, point=anchor.point, scales=anchor.scales, scale=anchor.scale)
+    return back.afresh().ended(_is_stiffest(outer), Status.STALLED)

@@ -1,0 +1,100 @@
+"""The search for a lower point along a few rays from x. Curvature only suggests the rays.
+
+Evaluations of φ decide, and all of them are made in one loop, so that φ is compiled only once.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bssm_jax._base.numerics import dot, length, magnitude, ratio
+from bssm_jax._engine.scale import SLACK
+from bssm_jax._engine.state import Run, Task
+
+_CUTS = 0.125, 0.5  # A trial that fails keeps at least and at most these shares of its step.
+_MOST_TRIALS = 12  # So many cuts on one ray span ten orders of magnitude.
+
+
+class Ray(NamedTuple):
+    """Trials at x + t·d, with t falling from 1 while the slope and the curvature promise a gain."""
+
+    d: Array
+    slope: Array  # of φ along d
+    curvature: Array  # ⟨d, Hd⟩, if that is negative
+    margin: Array  # the least fall of φ that counts
+    shortest: Array  # the least t at which a parabola's minimum is worth seeking
+    is_probe: bool | Array = False  # A probe is always tried, and is judged by its slopes.
+
+    def promises(self, t: Array | float) -> Array:
+        return -t * (self.slope + t * self.curvature / 2) > self.margin
+
+
+class Probed(NamedTuple):
+    """The most that the probes saw."""
+
+    curvature: Array
+    smooth_curvature: Array  # among the probes that crossed no kink
+    mismatch: Array  # between the change in φ and what the slopes at both ends foretell
+
+
+class Search(NamedTuple):
+    found: Array  # whether the last trial is a point from which to go on
+    x: Array  # the last trial
+    fun: Array
+    probed: Probed
+    nfev: Array
+    ray: Array  # the index of the one being tried
+    t: Array
+    trials: Array  # on that ray
+
+
+def search_rays(task: Task, run: Run, rays: list[Ray], go: Array, escapes: Array) -> Search:
+    """Try each ray in turn. With `escapes`, a probe that has crossed a kink of h is enough."""
+    point, region = run.point, task.region
+    scales = jnp.ones_like(point.x) if run.scales is None else run.scales
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *rays)
+    order = jnp.arange(len(rays), dtype=jnp.int32)
+    wanted = stacked.is_probe | stacked.promises(1.0)
+
+    def next_ray(after: Array | int) -> Array:
+        return jnp.min(jnp.where(wanted & (order > after), order, len(rays)))
+
+    def evaluate(search: Search) -> Search:
+        ray = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, search.ray, 0, False), stacked)
+        trial = task.evaluate(run, region.settle(point.x, search.t * ray.d, scales))
+        s, u, change = trial.x - point.x, trial.gradient - point.gradient, trial.fun - point.fun
+        slope, bend = dot(point.gradient, s), dot(u, s)
+        if region.penalised:
+            slope += region.penalty(trial.x) - region.penalty(point.x)
+
+        # The gain beyond a kink of h can be less than rounding, so the slopes speak for a probe:
+        # φ is concave up to it, still falling there, and no higher.
+        kink = escapes & (bend < 0) & (slope + bend < 0) & (change <= ray.margin)
+        record = trial.fun < jnp.minimum(point.fun, run.lowest) - ray.margin
+        curvature = ratio(magnitude(u * scales), length(s / scales))
+        mismatch = jnp.abs(change - slope - bend / 2)
+        smooth = jnp.where(mismatch <= ray.margin + jnp.abs(bend) / SLACK, curvature, 0)
+        seen = jnp.where(ray.is_probe & trial.finite, jnp.stack([curvature, smooth, mismatch]), 0)
+
+        slope = jnp.where(slope < 0, slope, search.t * ray.slope)
+        best = jnp.where(trial.finite & (slope < 0), ratio(-slope, 2 * (change - slope), 1), 0)
+        t = search.t * jnp.clip(best, *_CUTS)
+        worth = ray.promises(t) & (~trial.finite | (search.t * best >= ray.shortest))
+        again = jnp.where(ray.is_probe, ~trial.finite, worth) & (search.trials < _MOST_TRIALS)
+        return Search(
+            found=trial.finite & jnp.where(ray.is_probe, kink, record),
+            x=trial.x,
+            fun=trial.fun,
+            probed=jnp.maximum(search.probed, seen),  # type: ignore[arg-type]
+            nfev=search.nfev + 1,
+            ray=jnp.where(again, search.ray, next_ray(search.ray)),
+            t=jnp.where(again, t, 1),
+            trials=jnp.where(again, search.trials + 1, 1),
+        )
+
+    zero, none, nothing = jnp.zeros_like(point.fun), jnp.int32(0), jnp.zeros(3, point.x.dtype)
+    start = Search(jnp.array(False), point.x, zero, nothing, none, next_ray(-1), zero + 1, none + 1)  # type: ignore[arg-type]
+    end = lax.while_loop(lambda s: go & (s.ray < len(rays)) & ~s.found, evaluate, start)
+    return end._replace(probed=Probed(*end.probed))

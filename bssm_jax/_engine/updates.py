@@ -1,0 +1,97 @@
+"""The method of multipliers inside the hot loop, for the rows of constraints and for kinks.
+
+While the updates make progress, the new multipliers are taken here, so that the method keeps what
+it has learned. Otherwise the run leaves the loop, and `outer.decide` takes it up.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from bssm_jax._base.numerics import eps, length, ratio
+from bssm_jax._base.pytree import select
+from bssm_jax._engine.state import STOPPED, UPDATE, Run, Task
+from bssm_jax._engine.stopping import Step
+
+FUNNEL = 0.3  # A descent that ends with more than this relative violation has strayed.
+FAR = 3.0  # One that is so many times further out than its anchor may be running off.
+SHARPER = 2.0  # The penalty on the kinks grows by this after an update that fell short.
+INEXACT = 1e-3  # A descent has done enough once a step gains this share of an update's worth.
+
+_PROGRESS = 0.25  # An update must cut its worth to this share, which halves the shift.
+_FADING = 0.03  # This share of a step's gain is remembered, so that one timid step ends nothing.
+_AIM = 0.01  # While the updates make progress, a run aims for this share of its tolerances.
+_RETREAT, _MOST_RETREATS = 4, 48  # Backtracking outweighs advancing so much only on kinks.
+
+
+class Tolerances(NamedTuple):
+    rows: Array
+    kinks: Array
+    gradient: Array
+
+
+def tolerances(task: Task, run: Run, aiming: Array | bool) -> Tolerances:
+    """The errors to accept once progress ends, or the smaller ones to aim for until then."""
+    dtype = run.point.x.dtype
+    rows, kinks, gradient = (5e-5, 5e-4, 1e-3) if dtype == jnp.float32 else (5e-9, 5e-7, 1e-6)
+    share, given = jnp.where(aiming, _AIM, 1).astype(dtype), jnp.zeros((), dtype)
+    if task.trusts_steps:
+        given = ratio(run.scale.tolerance(task.rtol, task.atol), run.outer.anchor.reach)
+    errors = jnp.maximum(share * rows, given), jnp.maximum(share * kinks, given)
+    return Tolerances(*errors, jnp.maximum(gradient, jnp.sqrt(given)))
+
+
+def falls_short(run: Run) -> Array:
+    """Whether an update at this point would make too little progress on the last one."""
+    return run.point.parts.worth >= _PROGRESS * run.outer.last_worth
+
+
+def is_held_by_kinks(run: Run) -> Array:
+    """Whether the kinks are still as written, and the searches keep backtracking from them."""
+    return (run.outer.sharpness == 0) & (run.outer.retreats > _MOST_RETREATS)
+
+
+def has_drifted(task: Task, run: Run) -> Array:
+    """Whether smoothing has led x far away, to where the true φ is no lower."""
+    anchor = run.outer.anchor
+    far = (length(run.point.x) > FAR * anchor.reach) & (run.outer.sharpness > 0)
+    return far & (run.point.objective > anchor.point.objective) & (task.rows is None)
+
+
+def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
+    """After a trip, whose line had this slope: the run, and whether its multipliers are new."""
+    outer, parts = run.outer, run.point.parts
+    searched, stopped = step.searched & (run.phase <= STOPPED), run.phase == STOPPED
+    gain = jnp.where(searched, jnp.maximum(-slope, _FADING * outer.gain), outer.gain)
+    short = falls_short(run)
+    allowed = tolerances(task, run, ~short)
+    unmet = parts.row_error > allowed.rows
+    due = searched & (stopped | (gain <= INEXACT * parts.worth)) & (parts.worth > 0)
+    due &= unmet | (parts.kink_error > allowed.kinks)
+    fails, leaves = short & unmet & parts.rows_dominate, jnp.array(False)
+    outer = outer._replace(gain=gain)
+    new = outer.augmentation._replace(multipliers=parts.multipliers)
+    renewed = outer._replace(augmentation=new, last_worth=parts.worth, gain=parts.worth)
+
+    if task.rows is not None:
+        # An update may fall short only because its descent was cut short. So that goes on for a
+        # while, and is checked if it stops.
+        leaves = due & fails & ~stopped & (gain <= INEXACT**2 * parts.worth)
+        funnel = jnp.where(due & ~fails, jnp.maximum(FUNNEL, outer.anchor.violation), FAR)
+        leaves |= (searched & (parts.row_error > funnel)) | (run.running & ~outer.started)
+    if task.lagrangian.kink_count:
+        # The multipliers of kinks are bounded, so they are safe to take even without progress.
+        factor = jnp.where(short, SHARPER, 1).astype(gain.dtype)
+        softness = new.softness / task.lagrangian.spread(jnp.ones_like(factor), factor)
+        sharpness = factor * outer.sharpness
+        renewed = renewed._replace(
+            augmentation=new._replace(softness=softness), sharpness=sharpness
+        )
+        change = _RETREAT * step.retreated.astype(jnp.int32) - step.searched.astype(jnp.int32)
+        outer = outer._replace(retreats=jnp.maximum(outer.retreats + change, 0))
+        leaves |= searched & (is_held_by_kinks(run) | has_drifted(task, run))
+        leaves |= due & (outer.sharpness * eps(gain) > 1)
+    renews = due & ~fails & ~leaves
+    kept = run._replace(outer=outer).entered(leaves, UPDATE)
+    return select(renews, run._replace(outer=renewed).afresh(), kept), renews
