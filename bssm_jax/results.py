@@ -24,19 +24,23 @@ class Status(enum.IntEnum):
 
 
 _CHECK = "`bssm.check(g, h, result.x, args)` looks for faults in g and h."
-_KINK = "If g has a kink, pass that term as `penalty=`, or use `method=BSSM.nonsmooth()`. "
+_KINK = (
+    "g may have a kink that the solver does not recognise, as in a loop or a custom rule: write it "
+    "with `abs`, `maximum`, `max`, `norm` or `top_k`, or use `method=BSSM.nonsmooth()`. "
+)
 _MESSAGES = {
     Status.CONVERGED: "Converged to a critical point.",
     Status.MAX_STEPS: (
         "The budget of steps ran out. Raise `max_steps` or start again from `result.x`. If "
-        "progress is slow, rescale the variables to similar sizes, or raise a fixed beta. "
+        "progress is slow, rescale the variables to similar sizes, or raise a fixed beta. Or "
         + _KINK
         + _CHECK
     ),
     Status.STALLED: (
-        "The steps vanished at a point that is not critical. Likely causes: a subgradient is "
-        "wrong, a fixed beta is too small, or g and h cancel beyond the precision (use float64 or "
-        "pass `phi`). " + _KINK + _CHECK
+        "The steps vanished at a point that could not be shown to be a solution. Likely causes: g "
+        "and h cancel beyond the precision (pass `phi`, or use float64), the data are in very "
+        "different units (centre and scale them), a subgradient is wrong, or a fixed beta is too "
+        "small. Or " + _KINK + _CHECK
     ),
     Status.NON_FINITE: (
         "The objective or its gradient is NaN or infinite. Likely causes: x0 or the data are not "

@@ -29,7 +29,8 @@ def prepared(task: Task) -> Task:
     elif kinked.lagrangian.knows_every_kink:
         task = kinked._replace(method=BSSM())
     if task.has_multipliers:
-        return task._replace(method=task.method.for_penalties(task.objective.layout.size))
+        size, has_kinks = task.objective.layout.size, task.lagrangian.kink_count > 0
+        return task._replace(method=task.method.for_penalties(size, has_kinks))
     return task
 
 

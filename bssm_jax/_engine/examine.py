@@ -73,13 +73,10 @@ def _measure(task: Task, run: Run, go: Array) -> _Measurement:
         preconditioner = region.preconditioner(run.face, scales)
         return _Measurement(run, ~go, go, radius, preconditioner, None, jnp.int32(0))
 
-    def gradient(x: Array) -> Array:
-        return task.evaluate(run, x).gradient
-
-    exact = task.objective.given is None
-    H = products(gradient, point.x, point.gradient, partial(run.nudged, task), exact)
     scales = scales if point.scales is None else point.scales / jnp.min(point.scales)
-    scales, count = curvature.equilibrate(H, scales, go)
+    H = _hessian(task, run)
+    wide = _hessian(task, _with_every_kink(task, run)) if task.lagrangian.kink_count else H
+    scales, count = curvature.equilibrate(wide, scales, go)
     scale = run.scale.remeasured(point, length(point.x / scales))
     rescaled, radius = count > 2, scale.radius(task.rtol, task.atol)
     searches = go & (rescaled | (run.phase == STOPPED))
@@ -89,6 +86,27 @@ def _measure(task: Task, run: Run, go: Array) -> _Measurement:
     return _Measurement(
         measured, rescaled, searches, radius, preconditioner, model, count + model.products
     )
+
+
+def _hessian(task: Task, run: Run) -> Linear:
+    def gradient(x: Array) -> Array:
+        return task.evaluate(run, x).gradient
+
+    exact = task.objective.given is None
+    return products(gradient, run.point.x, run.point.gradient, partial(run.nudged, task), exact)
+
+
+def _with_every_kink(task: Task, run: Run) -> Run:
+    """The run, with its smoothing made so wide that every kink adds to the Hessian.
+
+    The few kinks that x lies on at this moment would give scales that suit no other point.
+    """
+    old, rows = run.outer.augmentation, task.lagrangian.spread(jnp.array(True), jnp.array(False))
+    kept = rows | (old.softness == 0)
+    multipliers, softness = select(kept, old[:2], (0.25 + 0 * old.multipliers, run.outer.units))
+    wide = old._replace(multipliers=multipliers, softness=softness)
+    run = run._replace(outer=run.outer._replace(augmentation=wide))
+    return run._replace(point=task.evaluate(run, run.point.x))
 
 
 def _rays(task: Task, measured: _Measurement, noise: Array) -> tuple[list[Ray], Array | int]:
@@ -159,7 +177,7 @@ def _judge(task: Task, measured: _Measurement, probed: Probed, improved: Array) 
         known, excess = model.largest, jnp.maximum(probed.curvature - model.largest / _NEAR, 0)
         stiffest = jnp.maximum(known, _PROBED * probed.smooth_curvature)
 
-    remaining = _remaining_step(task, measured, stiffest)
+    remaining, gain = _remaining_step(task, measured, stiffest)
     critical = remaining <= _NEAR * radius
     if task.method.search()[1]:
         if model is not None:
@@ -168,8 +186,8 @@ def _judge(task: Task, measured: _Measurement, probed: Probed, improved: Array) 
             critical &= ~(improved & scale.stuck(point) & unfinished)
         # The gradient itself may be noise. Then two descents in a row have gained nothing, and
         # what there is to gain is less than the rounding of φ.
-        negligible = stiffest * remaining**2 / 2 <= scale.noise(task.region, point)
-        critical |= ~improved & (known > 0) & (stiffest == known) & negligible
+        negligible = gain <= scale.noise(task.region, point)
+        critical |= ~improved & (stiffest == known) & negligible
     if run.solved is not None:
         critical = run.solved
 
@@ -180,8 +198,8 @@ def _judge(task: Task, measured: _Measurement, probed: Probed, improved: Array) 
     return _Verdict(critical, excess == 0, has_digits, noise_estimate)
 
 
-def _remaining_step(task: Task, measured: _Measurement, curvature: Array) -> Array:
-    """How far a projected gradient step of size 1/curvature goes.
+def _remaining_step(task: Task, measured: _Measurement, curvature: Array) -> tuple[Array, Array]:
+    """How far a projected gradient step of size 1/curvature goes, and what it gains.
 
     A change of x by that much can account for all that is left of the gradient.
     """
@@ -191,7 +209,8 @@ def _remaining_step(task: Task, measured: _Measurement, curvature: Array) -> Arr
     t = ratio(1, jnp.maximum(curvature, steepness / jnp.maximum(run.scale.size, measured.radius)))
     within_face = measured.preconditioner(t * region.full_gradient(run.face, x, gradient))
     plain = region.proximal_step(x, gradient, t, run.face)
-    return jnp.maximum(run.length(plain), run.length(within_face))
+    remaining = jnp.maximum(run.length(plain), run.length(within_face))
+    return remaining, ratio(remaining**2 / 2, t)
 
 
 def _decide(

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from bssm_jax._base.numerics import dot, length, magnitude, ratio, scatter_like
 from bssm_jax._base.pytree import select
-from bssm_jax._engine.scale import SLACK
+from bssm_jax._engine.scale import SLACK, shares
 from bssm_jax._engine.state import DESCENDING, STOPPED, Check, Run, Task
 from bssm_jax._objective.point import Point
 from bssm_jax.constraints import active_set
@@ -65,7 +65,8 @@ def certify(task: Task, run: Run) -> Check:
         onward = hull._replace(best=trial, t=_ONWARD * hull.t, lower=falls, going=falls)
 
         unit = jnp.where(hull.nfev == 1, magnitude(gradient), hull.unit)
-        rows = select(trial.finite, _with_row(hull, ratio(gradient, unit)), hull.rows)
+        near = trial.finite & (jnp.abs(trial.fun - point.fun) <= _negligible(run, gradient, small))
+        rows = select(near, _with_row(hull, ratio(gradient, unit)), hull.rows)
         y, work = active_set.project(rows, empty, hull.work, apex)
         shortest = ratio(-y[:n], 1 - y[n], jnp.nan)
         # An entry in small units must be small beside its own size, as far as the projection tells.
@@ -80,7 +81,9 @@ def certify(task: Task, run: Run) -> Check:
             unit=unit,
             norm=unit * length(shortest),
             d=jnp.where(hull.nfev < _BLIND, -hull.d, -ratio(shortest, length(shortest))),
-            t=jnp.where(cuts, distance, hull.t / 2),
+            t=jnp.where(
+                cuts & near, jnp.minimum(2 * hull.t, distance), hull.t / jnp.where(near, 2, _ONWARD)
+            ),
             small=done,
             going=~done & ~hull.lower,
         )
@@ -104,6 +107,17 @@ def certify(task: Task, run: Run) -> Check:
     after = after.ended(~hull.lower & ~improved, Status.STALLED)
     after = select(go, after.ended(hull.small, Status.CONVERGED), run)
     return Check(after, jnp.zeros_like(x), no, ~no)
+
+
+def _negligible(run: Run, gradient: Array, share: float) -> Array:
+    """The change in φ within which a gradient counts as one at x.
+
+    A distance alone would not do, since in mixed units a short step can cross every kink.
+    """
+    finest = shares(gradient).rtol * jnp.abs(run.point.x) + run.scale.atol
+    return share * jnp.abs(run.point.fun) + SLACK * (
+        run.point.noise + dot(jnp.abs(gradient), finest)
+    )
 
 
 def _with_row(hull: _Hull, gradient: Array) -> Rows:

@@ -35,11 +35,12 @@ class LBFGS(Identity):
     """
 
     memory: int = dataclasses.field(default=6, metadata=STATIC)
+    _forgets: bool = dataclasses.field(default=True, init=False, repr=False, metadata=STATIC)
 
     _takes_scales: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        self._set(memory=inputs.count("memory", self.memory))
+        self._set(memory=inputs.count("memory", self.memory), _forgets=True)
 
     def init(self, objective: Objective, x: Array) -> _Pairs:
         m = self.memory
@@ -48,6 +49,8 @@ class LBFGS(Identity):
         return _Pairs(s, u, products, inverse, jnp.int32(0))
 
     def update(self, objective: Objective, state: _Pairs, x: Array, s: Array, u: Array) -> _Pairs:
+        if not self._forgets:
+            s, u = jnp.where(_convex(s, u), s, 0), jnp.where(_convex(s, u), u, 0)
         here = jnp.arange(self.memory, dtype=jnp.int32) == state.slot
         all_s = lax.dynamic_update_index_in_dim(state.s, s, state.slot, 0)
         all_u = lax.dynamic_update_index_in_dim(state.u, u, state.slot, 0)
@@ -70,9 +73,10 @@ class LBFGS(Identity):
         b = dot(state.products * a - dot(state.u, r), state.inverse)
         return r + dot(b, state.s)
 
-    def _for_penalties(self, size: int) -> "LBFGS":
+    def _for_penalties(self, size: int, kinked: bool) -> "LBFGS":
         wanted = min(2 * size, _LONG_MEMORY, _LONG_ENTRIES // size)
-        return self._replace(memory=max(self.memory, wanted))
+        # Beside the kinks of g, a step across a kink of h is no reason to forget all the others.
+        return self._replace(memory=max(self.memory, wanted), _forgets=not kinked)
 
     def _explained(self, state: _Pairs, explained: Array) -> _Pairs:
         return state._replace(inverse=jnp.where(explained, 0, state.inverse))  # they are stale

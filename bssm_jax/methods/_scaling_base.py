@@ -51,7 +51,7 @@ class Scaling(Module, abc.ABC):
         """H⁻¹v for the whole H, grown from the inverse diag(initial); None if there is no more."""
         return None
 
-    def _for_penalties(self, size: int) -> "Scaling":
+    def _for_penalties(self, size: int, kinked: bool) -> "Scaling":
         """As `Method.for_penalties`."""
         return self
 

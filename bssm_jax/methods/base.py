@@ -82,7 +82,7 @@ class Method(Module, abc.ABC):
         """Whether a run moves on when a probe finds that it has stopped on a kink or a saddle."""
         return False
 
-    def for_penalties(self, size: int) -> "Method":
+    def for_penalties(self, size: int, kinked: bool) -> "Method":
         """The method, made ready for the uneven curvature of an augmented Lagrangian."""
         return self
 

@@ -110,8 +110,8 @@ class BSSM(Method):
     def escapes(self) -> bool:
         return self.probe
 
-    def for_penalties(self, size: int) -> "BSSM":
-        return self._replace(scaling=self.scaling._for_penalties(size))
+    def for_penalties(self, size: int, kinked: bool) -> "BSSM":
+        return self._replace(scaling=self.scaling._for_penalties(size, kinked))
 
     def init(self, setting: Setting, x: Array) -> tuple[Any, Any]:
         return self.beta.init(x), self.scaling.init(setting.objective, x)

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import trust
 from instances import NIST_MODELS
 from jax.scipy.special import xlogy
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
+from scores import smooth
 
 import bssm_jax as bssm
 from bssm_jax import Status
@@ -18,22 +18,22 @@ slow = pytest.mark.slow
 
 
 def test_misra(dtype, data):
-    assert all(verdict.solved for verdict in trust.fit_from_both_starts("Misra1a"))
+    assert all(verdict.right for verdict in smooth.fit_from_both_starts("Misra1a"))
 
 
 @slow
 def test_all_of_nist(dtype, data):
-    verdicts = [v for name in NIST_MODELS for v in trust.fit_from_both_starts(name)]
+    verdicts = [v for name in NIST_MODELS for v in smooth.fit_from_both_starts(name)]
     assert not any(v.false for v in verdicts)
-    assert sum(v.solved for v in verdicts) >= (22 if dtype == np.float32 else 24)
+    assert sum(v.right for v in verdicts) >= (22 if dtype == np.float32 else 24)
 
 
 @pytest.mark.parametrize(
     ("n", "boxed"), [(6, True), *(pytest.param(n, False, marks=slow) for n in (2, 6, 30))]
 )
 def test_rescaled_and_rotated_bowls(dtype, n, boxed):
-    success, solved = trust.rescaled_bowls(0, 200, n, boxed)
-    assert solved[success].all() and success.mean() >= 0.98
+    verdicts = list(smooth.rescaled_bowls(0, 200, n, boxed))
+    assert not any(v.false for v in verdicts) and np.mean([v.right for v in verdicts]) >= 0.98
 
 
 def line(x, A, y):
@@ -184,3 +184,30 @@ def test_an_empty_set_seen_from_afar(dtype):
     for start in [1e7, 2e7], [-1e12, 3e9], [0, 0]:
         result = bssm.minimize(jnp.sum, None, start, constraints=empty)
         assert result.status == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("region", ["simplex", pytest.param("polyhedron", marks=slow)])
+def test_a_tie_in_h_is_broken_towards_what_g_wants(dtype, tol, region):
+    target = np.array([0.6, -1, -1, -1, -1, 0.4])
+    rows = bssm.Polyhedron(A_eq=[[1] * 6], b_eq=[1], lower=0)
+    result = bssm.minimize(
+        lambda w: jnp.sum((w - target) ** 2) + 10 * jnp.sum(w),
+        lambda w: 10 * jnp.sum(jax.lax.top_k(w, 2)[0]),
+        np.eye(6)[0],
+        constraints=bssm.Simplex() if region == "simplex" else rows,
+    )
+    assert result.success
+    assert_allclose(result.x, [0.6, 0, 0, 0, 0, 0.4], atol=tol)
+    assert_allclose(result.fun, 4, atol=tol)
+
+
+def test_a_difference_that_has_lost_its_digits_is_no_success():
+    def g(mean, data):
+        return jnp.sum((data - mean) ** 2)
+
+    def h(mean, data):
+        return jnp.sum(jnp.maximum((data - mean) ** 2 - 1, 0))
+
+    near, far = (bssm.minimize(g, h, 0.5, (np.array([0.9, 1, 1.1, t]),)) for t in (9, 1e4))
+    assert near.success and abs(near.fun - 1.02) < 1e-4
+    assert far.status == Status.STALLED and "`phi`" in far.message

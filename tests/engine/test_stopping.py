@@ -201,13 +201,6 @@ def test_the_edge_of_a_domain_is_no_success(dtype):
     assert result.status == Status.STALLED and result.x >= 1
 
 
-def test_a_kink_in_g_is_no_success(dtype):
-    rng = np.random.default_rng(0)
-    A, b = rng.normal(size=(12, 6)), rng.normal(size=12)
-    result = bssm.minimize(lambda x: jnp.sum(jnp.abs(A @ x - b)), None, np.ones(6), max_steps=1000)
-    assert not result.success and "bssm.check" in result.message
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "h",

@@ -51,7 +51,9 @@ def test_units_do_not_matter(dtype):
     for _ in range(20):
         units, size = 10 ** rng.uniform(-4, 4, 4), 10 ** rng.uniform(-4, 4)
         start = rng.integers(2) * units * rng.normal(size=4)
-        assert_least(bssm.minimize(deviations, None, start, (size * A / units, size * B)), size * LEAST)
+        assert_least(
+            bssm.minimize(deviations, None, start, (size * A / units, size * B)), size * LEAST
+        )
 
 
 COMBINED = {
@@ -132,7 +134,9 @@ def hidden_deviations(x, A, b):
 
 
 @pytest.mark.parametrize(
-    "method", [bssm.BSSM(), pytest.param(bssm.BSSM.nonsmooth(), marks=slow)], ids=["default", "dense"]
+    "method",
+    [bssm.BSSM(), pytest.param(bssm.BSSM.nonsmooth(), marks=slow)],
+    ids=["default", "dense"],
 )
 def test_an_unknown_kink_is_no_false_success(dtype, method):
     rng, years = np.random.default_rng(0), np.arange(1990, 2021.0)
@@ -186,7 +190,9 @@ def test_a_fit_moves_with_the_rows_that_it_passes_through(dtype, method):
         A @ expected - np.eye(30)
     )
     for jacobian in jacobians:
-        assert_allclose(jacobian, np.r_[expected, [of_value]], atol=5e-3 if dtype == np.float32 else 1e-5)
+        assert_allclose(
+            jacobian, np.r_[expected, [of_value]], atol=5e-3 if dtype == np.float32 else 1e-5
+        )
 
 
 @slow

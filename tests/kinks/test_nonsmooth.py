@@ -1,13 +1,13 @@
-"""`BSSM.nonsmooth()` and dense BFGS, against published optima and linear programming."""
+"""DC problems with kinks in both parts, and the dense method for kinks that no rule knows."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import convex_matrix, quadratic
-from nonsmooth import INSTANCES, solve
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
+from scores.nonsmooth import runs
 
 import bssm_jax as bssm
 
@@ -18,19 +18,13 @@ NONSMOOTH = bssm.BSSM.nonsmooth()
 @slow
 @pytest.mark.parametrize("name", ["1", "3", "4, n = 10", "5, n = 10", "7"])
 def test_the_standard_set(dtype, name):
-    assert solve(INSTANCES[name])[1].any()
-
-
-@slow
-def test_the_default_method_claims_no_success_on_a_kink(dtype):
-    g, h, start, _ = INSTANCES["5, n = 10"]
-    result = bssm.minimize(g, h, start)
-    assert not result.success or result.fun < 1e-5
-    assert result.success or "`penalty=`" in result.message
+    verdicts = list(runs(name, 16))
+    assert any(v.right for v in verdicts) and not any(v.false for v in verdicts)
 
 
 def deviations(x, A, b):
-    return jnp.sum(jnp.abs(A @ x - b))
+    """A loop hides its kinks from the solver."""
+    return jnp.sum(jax.lax.map(jnp.abs, A @ x - b))
 
 
 @pytest.mark.parametrize(
@@ -62,8 +56,8 @@ def test_a_smooth_bowl(dtype, method):
 
 def test_what_is_refused():
     def solution(t, n=1, **options):
-        g = lambda x: jnp.sum(jnp.abs(x - t))  # noqa: E731
-        return bssm.minimize(g, None, np.zeros(n), method=NONSMOOTH, **options).x[0]
+        args = np.eye(n), t
+        return bssm.minimize(deviations, None, np.zeros(n), args, method=NONSMOOTH, **options).x[0]
 
     with pytest.raises(TypeError, match="no derivative"):
         jax.eval_shape(jax.grad(solution), 1.0)
@@ -73,3 +67,25 @@ def test_what_is_refused():
         solution(1.0, n=5000)
     with pytest.raises(ValueError, match="ConvexSet"):
         solution(1.0, constraints=bssm.ConvexSet(jax.nn.relu))
+
+
+def known_deviations(x, A, b):
+    return jnp.sum(jnp.abs(A @ x - b))
+
+
+@slow
+@pytest.mark.parametrize(
+    ("g", "method"),
+    [
+        (known_deviations, NONSMOOTH),
+        (deviations, NONSMOOTH),
+        (deviations, bssm.BSSM(boost=bssm.boost.SelfAdaptive())),
+    ],
+    ids=["known", "hidden", "boosted"],
+)
+def test_every_point_stays_in_a_polyhedron(g, method):
+    rng = np.random.default_rng(73)
+    A, y, starts = (rng.normal(size=shape) for shape in ((8, 4), 8, (16, 4)))
+    options = {"method": method, "constraints": bssm.Polyhedron([[1, 1, 1, 1]], [-1])}
+    for start in starts:
+        assert bssm.minimize(g, None, start, (A, 3 * y), **options).x.sum() <= -1 + 1e-4

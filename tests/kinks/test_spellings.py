@@ -77,7 +77,9 @@ def test_a_known_kink(name):
     (sharp, _), slope = smoothed(R, 0.0)
     assert_allclose([sharp, *slope], [true, *gradient], atol=1e-5)
     (soft, exact), slope = smoothed(R, 1.0)
-    differences = [smoothed(R + d, 1.0)[0][0] - smoothed(R - d, 1.0)[0][0] for d in 1e-3 * np.eye(6)]
+    differences = [
+        smoothed(R + d, 1.0)[0][0] - smoothed(R - d, 1.0)[0][0] for d in 1e-3 * np.eye(6)
+    ]
     assert soft < true
     assert_allclose(exact, true, atol=1e-5)
     assert_allclose(slope, np.array(differences) / 2e-3, atol=5e-3)
