@@ -131,7 +131,7 @@ def runs(name, count=32, **options):
         allowed = by_precision(1e-3 + 1e-5 * terms, 1e-5 + 1e-9 * terms)
         right = bool(result.success and result.fun <= least + allowed)
         false = not right and result.success and _can_fall(phi, result.x.astype(float), allowed)
-        yield Verdict(name, result, right, false)
+        yield Verdict(name, result, right, false or result.status == bssm.Status.UNBOUNDED)
 
 
 def nonsmooth():

@@ -64,8 +64,8 @@ def certify(task: Task, run: Run) -> Check:
         hull = hull._replace(nfev=hull.nfev + 1)
         onward = hull._replace(best=trial, t=_ONWARD * hull.t, lower=falls, going=falls)
 
-        unit = jnp.where(hull.nfev == 1, magnitude(gradient), hull.unit)
         near = trial.finite & (jnp.abs(trial.fun - point.fun) <= _negligible(run, gradient, small))
+        unit = jnp.where(near & (hull.unit == 0), magnitude(gradient), hull.unit)
         rows = select(near, _with_row(hull, ratio(gradient, unit)), hull.rows)
         y, work = active_set.project(rows, empty, hull.work, apex)
         shortest = ratio(-y[:n], 1 - y[n], jnp.nan)
@@ -80,7 +80,9 @@ def certify(task: Task, run: Run) -> Check:
             work=work,
             unit=unit,
             norm=unit * length(shortest),
-            d=jnp.where(hull.nfev < _BLIND, -hull.d, -ratio(shortest, length(shortest))),
+            d=jnp.where(
+                (hull.nfev < _BLIND) | (unit == 0), -hull.d, -ratio(shortest, length(shortest))
+            ),
             t=jnp.where(
                 cuts & near, jnp.minimum(2 * hull.t, distance), hull.t / jnp.where(near, 2, _ONWARD)
             ),

@@ -79,7 +79,8 @@ def _findings(
 
     feasible, drifted = measured.violation <= accept.rows, updates.has_drifted(task, run)
     lost = ~run.point.finite | run.scale.unbounded(run.point)
-    unbounded = lost & run.point.finite & feasible & ~drifted
+    before = outer.anchor.point.objective
+    unbounded = lost & run.point.finite & feasible & (parts.fun < before - jnp.abs(before))
     strayed = measured.violation > jnp.maximum(FUNNEL, outer.anchor.violation)
     strayed |= (parts.row_error > FAR) & (measured.violation > FUNNEL / _STIFFER)
     strayed = (lost | drifted | (strayed & ~_is_stiffest(outer))) & outer.started & ~unbounded

@@ -66,11 +66,9 @@ def check_step(task: Task, run: Run, watch: Watch, step: Step) -> tuple[Run, Wat
         run = run.entered((step.first | searched) & (run.nit >= run.pause), PAUSED)
     run = run.entered(searched & stops, STOPPED)
     unbounded = searched & scale.unbounded(new)
-    if task.rows is not None:  # The penalty on them may only be too soft.
+    if task.has_multipliers:  # The penalty may only be too soft.
         return run.entered(unbounded, UPDATE), watch
-    if task.trusts_steps and not (
-        task.method.escapes() or task.has_multipliers
-    ):  # the paper's rule, with nothing added
+    if task.trusts_steps and not task.method.escapes():  # This is the paper's rule, as printed.
         run = run.ended(searched & small & ((step.length > 0) | (not backtrack)), Status.CONVERGED)
     return run.ended(unbounded, Status.UNBOUNDED), watch
 
