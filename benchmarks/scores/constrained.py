@@ -146,10 +146,19 @@ def _restated(problem):
     )
 
 
+def _hs74_rows(x):
+    """As Hock and Schittkowski state them. `sif2jax` negates the constants, and no point is left."""
+    a, b = x[2:]
+    sines = 1000 * jnp.sin(jnp.stack([-a, -b, a, a - b, b, b - a]) - 0.25).reshape(3, 2).sum(axis=1)
+    balances = sines + jnp.stack([894.8 - x[0], 894.8 - x[1], 1294.8])
+    return jnp.concatenate([balances, jnp.stack([b - a, a - b]) + 0.55])
+
+
 @functools.cache
 def hock_schittkowski_programs():
     with jax.enable_x64(True):
-        return {problem.name: _restated(problem) for problem in _sif2jax_problems()}
+        programs = {problem.name: _restated(problem) for problem in _sif2jax_problems()}
+    return programs | {"HS74": programs["HS74"]._replace(rows=_hs74_rows, least=5126.4981)}
 
 
 def hock_schittkowski():

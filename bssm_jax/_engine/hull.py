@@ -71,7 +71,7 @@ def certify(task: Task, run: Run) -> Check:
         shortest = ratio(-y[:n], 1 - y[n], jnp.nan)
         # An entry in small units must be small beside its own size, as far as the projection tells.
         own = jnp.max(jnp.abs(ratio(rows.matrix[:, :n], rows.matrix[:, n:])), axis=0)
-        done = length(shortest / jnp.minimum(own / _FAIR + _FAIR**2, 1)) <= small
+        done = length(shortest / jnp.minimum(own * n**0.5 + small, 1)) <= small
         done &= (hull.nfev >= _BLIND) & ~hull.lower
         # If φ has not fallen and yet is falling, it has risen somewhere nearer.
         cuts = trial.finite & (blind | (slope > -hull.t * hull.norm / 2))

@@ -20,6 +20,7 @@ from bssm_jax.results import Status
 
 _FIRST = 3.0  # The first penalty lets φ pull x off a row by a third of that row's size.
 _STIFFER = 10.0  # The penalty grows by this after a failure, and falls by its square if too stiff.
+_ROUGH = 0.03  # A descent is roughly solved once its gradient is this share of its terms.
 _MOST_SOFTENINGS, _MOST_DECISIONS = 6, 200
 
 
@@ -81,7 +82,7 @@ def _findings(
     lost = ~run.point.finite | run.scale.unbounded(run.point)
     before = outer.anchor.point.objective
     unbounded = lost & run.point.finite & feasible & (parts.fun < before - jnp.abs(before))
-    strayed = measured.violation > jnp.maximum(FUNNEL, outer.anchor.violation)
+    strayed = measured.row_error > jnp.maximum(FUNNEL, outer.anchor.row_error)
     strayed |= (parts.row_error > FAR) & (measured.violation > FUNNEL / _STIFFER)
     strayed = (lost | drifted | (strayed & ~_is_stiffest(outer))) & outer.started & ~unbounded
     return _Findings(
@@ -106,7 +107,9 @@ def _onward(task: Task, run: Run, measured: Optimality, found: _Findings) -> Run
     """The run with its next multipliers and penalties, or with the failure that it has come to."""
     outer, parts, begins = run.outer, run.point.parts, found.held_by_kinks
     met, short = found.rows_met & found.kinks_met, updates.falls_short(run)
-    judged = (found.ended | (run.phase == UPDATE)) & outer.started & ~begins
+    # A descent that was cut short says nothing about the penalty.
+    solved = found.ended | ((run.phase == UPDATE) & (measured.stationarity < _ROUGH))
+    judged = solved & outer.started & ~begins
     # A point that fits its multipliers and is not stationary cannot slide along so stiff a penalty.
     softens = judged & found.ended & met
     # Multipliers from an update that failed would grow without bound, so the old ones are kept.
@@ -161,7 +164,7 @@ def _penalised(
     shift = lagrangian.split((parts.multipliers - old.multipliers) * old.softness)[0]
     worth = jnp.sum(shift * ratio(shift, row_softness)) + parts.kink_worth
     anchor = Anchor(
-        run.point, run.scales, run.scale, multipliers, measured.violation, measured.reach
+        run.point, run.scales, run.scale, multipliers, measured.row_error, measured.reach
     )
     return outer._replace(
         augmentation=Augmentation(multipliers, softness, measured.sizes, length(run.point.x)),

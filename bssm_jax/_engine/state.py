@@ -103,7 +103,7 @@ class Anchor(NamedTuple):
     scales: Array | None
     scale: Scale
     multipliers: Array
-    violation: Array
+    row_error: Array
     reach: Array  # the length of x, with each variable at its largest
 
 

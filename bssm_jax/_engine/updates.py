@@ -14,7 +14,7 @@ from bssm_jax._base.pytree import select
 from bssm_jax._engine.state import STOPPED, UPDATE, Run, Task
 from bssm_jax._engine.stopping import Step
 
-FUNNEL = 0.3  # A descent that ends with more than this relative violation has strayed.
+FUNNEL = 0.3  # A descent that ends with a larger relative error in a row has strayed.
 FAR = 3.0  # One that is so many times further out than its anchor may be running off.
 SHARPER = 2.0  # The penalty on the kinks grows by this after an update that fell short.
 INEXACT = 1e-3  # A descent has done enough once a step gains this share of an update's worth.
@@ -78,7 +78,7 @@ def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
         # An update may fall short only because its descent was cut short. So that goes on for a
         # while, and is checked if it stops.
         leaves = due & fails & ~stopped & (gain <= INEXACT**2 * parts.worth)
-        funnel = jnp.where(due & ~fails, jnp.maximum(FUNNEL, outer.anchor.violation), FAR)
+        funnel = jnp.where(due & ~fails, jnp.maximum(FUNNEL, outer.anchor.row_error), FAR)
         leaves |= (searched & (parts.row_error > funnel)) | (run.running & ~outer.started)
     if task.lagrangian.kink_count:
         # The multipliers of kinks are bounded, so they are safe to take even without progress.
