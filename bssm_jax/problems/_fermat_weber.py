@@ -13,8 +13,8 @@ from bssm_jax._base.pytree import Layout
 from bssm_jax.constraints.base import Constraints, Region
 from bssm_jax.constraints.box import Box
 from bssm_jax.constraints.polyhedron import Polyhedron
-from bssm_jax.problems import _data, _robust
-from bssm_jax.problems._splits import rounded_root, weighted_squares
+from bssm_jax.problems._shared import data, robust
+from bssm_jax.problems._shared.splits import rounded_root, weighted_squares
 from bssm_jax.problems.base import Problem
 from bssm_jax.results import Result
 
@@ -39,14 +39,14 @@ def fermat_weber(
     is_set = [isinstance(s, Constraints) for s in sites] if isinstance(sites, (list, tuple)) else []
     sets = [site for site, flag in zip(sites, is_set, strict=False) if flag] if is_set else []
     if not sets:
-        points = _data.finite("sites", sites, 2)
+        points = data.finite("sites", sites, 2)
     elif not all(is_set):
-        points = _data.finite("sites", [s for s in sites if not isinstance(s, Constraints)], 2)
+        points = data.finite("sites", [s for s in sites if not isinstance(s, Constraints)], 2)
     else:
         points = jnp.zeros((0, _dimension(sets) if dim is None else inputs.count("dim", dim)))
     if dim is not None and dim != points.shape[1]:
         raise ValueError(f"`dim` is {dim}, but the `sites` have {points.shape[1]} coordinates.")
-    weights = _data.weights(weights, "sites", len(points) + len(sets), points.dtype)
+    weights = data.weights(weights, "sites", len(points) + len(sets), points.dtype)
     if sets:
         weights = weights[np.argsort(is_set, kind="stable")]
     origin = jnp.zeros(points.shape[1], points.dtype)
@@ -80,11 +80,11 @@ def _middle_and_size(points: Array, regions: Any, weights: Array) -> tuple[Array
     x = jnp.zeros(points.shape[1], points.dtype)
     if regions and len(points):
         own = weights[: len(points)]
-        x = jnp.where(jnp.any(own > 0), _robust.middle(points, own), x)
-    middle = _robust.middle(_nearest(x, points, regions), weights)
+        x = jnp.where(jnp.any(own > 0), robust.middle(points, own), x)
+    middle = robust.middle(_nearest(x, points, regions), weights)
     distances = _lengths(_offsets(middle, points, regions))
     weights = jnp.where(distances > 0, weights, 0)
-    return middle, jnp.where(jnp.any(weights > 0), _robust.median(distances, weights), 1)
+    return middle, jnp.where(jnp.any(weights > 0), robust.median(distances, weights), 1)
 
 
 def _offsets(x: Array, points: Array, regions: tuple[Region, ...]) -> Array:
@@ -93,7 +93,7 @@ def _offsets(x: Array, points: Array, regions: tuple[Region, ...]) -> Array:
 
 def _lengths(offsets: Array, weights: Array | float = 1.0, radius: Array | None = None) -> Array:
     """The weighted lengths of the rows, rounded within `radius` if that is given."""
-    offsets, units = _robust.shrunk(offsets)
+    offsets, units = robust.shrunk(offsets)
     squares = jnp.sum(offsets**2, axis=1)
     roots = sqrt(squares) if radius is None else rounded_root(squares, radius)
     return weights * units * roots

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, random
 
 from bssm_jax._base.numerics import norm
-from bssm_jax.problems import _data
-from bssm_jax.problems._gaps import exact_gaps
+from bssm_jax.problems._shared import data
+from bssm_jax.problems._shared.gaps import exact_gaps
 from bssm_jax.problems.base import Problem
 
 
@@ -20,8 +20,8 @@ def source_localization(sensors: Any, distances: Any) -> "Localization":
     >>> print(problem.minimize().x.round(3))
     [3. 4.]
     """
-    sensors = _data.finite("sensors", sensors, 2)
-    distances = _data.per_row("distances", distances, "sensors", len(sensors))
+    sensors = data.finite("sensors", sensors, 2)
+    distances = data.per_row("distances", distances, "sensors", len(sensors))
     return Localization(
         _g, _h, (sensors, distances.astype(sensors.dtype)), phi=_phi, sampler=_sample
     )

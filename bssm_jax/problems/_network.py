@@ -12,9 +12,10 @@ from bssm_jax._base import inputs
 from bssm_jax._base.numerics import eps, norm
 from bssm_jax._base.pytree import STATIC
 from bssm_jax._objective.objective import Curved
-from bssm_jax.problems import _data, _robust, _seeding
-from bssm_jax.problems._partition import Partition
-from bssm_jax.problems._splits import all_but_least, is_least, rounded_root
+from bssm_jax.problems._clustering import seeding as _seeding
+from bssm_jax.problems._shared import data, robust
+from bssm_jax.problems._shared.partition import Partition
+from bssm_jax.problems._shared.splits import all_but_least, is_least, rounded_root
 
 _CANDIDATES = 32  # nodes near a centre that may take its place
 _TREES = 16  # of a batch of relaxed answers, how many to snap
@@ -33,10 +34,10 @@ def network(nodes: Any, k: int, metric: Literal["l2", "l1"] = "l2") -> "Network"
     >>> print(problem.tree(problem.multistart(jax.random.key(0), 8).runs.x).cost)
     12.0
     """
-    nodes = _data.finite("nodes", nodes, 2)
+    nodes = data.finite("nodes", nodes, 2)
     inputs.choice("metric", metric, ("l2", "l1"))
     g, h, phi = _FUNCTIONS[metric]
-    k = _data.groups(k, "nodes", len(nodes))
+    k = data.groups(k, "nodes", len(nodes))
     args = nodes, _radius(nodes, k)
     return Network(g, h, args, phi=phi, perturb=_perturb, k=k, metric=metric)
 
@@ -44,9 +45,9 @@ def network(nodes: Any, k: int, metric: Literal["l2", "l1"] = "l2") -> "Network"
 @partial(jax.jit, static_argnums=1)
 def _radius(nodes: Array, k: int) -> Array:
     ones = jnp.ones_like(nodes[:, 0])
-    size = _robust.cluster_radius(nodes, ones, k)
-    size = jnp.where(size > 0, size, _robust.cluster_radius(nodes, ones, 1))
-    resolution = 8 * eps(size) * _robust.median(jnp.max(jnp.abs(nodes), axis=1), ones)
+    size = robust.cluster_radius(nodes, ones, k)
+    size = jnp.where(size > 0, size, robust.cluster_radius(nodes, ones, 1))
+    resolution = 8 * eps(size) * robust.median(jnp.max(jnp.abs(nodes), axis=1), ones)
     return _ROUNDING * jnp.where(size > 0, size, 1) + resolution
 
 

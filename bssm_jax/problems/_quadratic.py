@@ -9,8 +9,8 @@ from jax import Array, lax
 from bssm_jax._base.numerics import dot
 from bssm_jax._base.pytree import Layout
 from bssm_jax.constraints.base import Region
-from bssm_jax.problems import _data, _sparse
-from bssm_jax.problems._sparse import Sparse
+from bssm_jax.problems._shared import data, sparse
+from bssm_jax.problems._shared.sparse import Sparse
 from bssm_jax.problems.base import Problem
 
 _MOST_FOR_EIGENVALUES = 1000  # variables; beyond them ν comes from Gershgorin's bound
@@ -31,10 +31,10 @@ def quadratic(Q: Any, q: Any, constraints: Any = None) -> Problem:
     >>> problem.minimize().x.tolist()
     [1.0, 0.0]
     """
-    Q = _sparse.matrix("Q", Q) if _sparse.is_sparse(Q) else _data.finite("Q", Q, 2)
+    Q = sparse.matrix("Q", Q) if sparse.is_sparse(Q) else data.finite("Q", Q, 2)
     if Q.shape[0] != Q.shape[1]:
         raise ValueError(f"`Q` must be square, but has shape {Q.shape}.")
-    q = _data.per_row("q", q, "Q", Q.shape[0])
+    q = data.per_row("q", q, "Q", Q.shape[0])
     args = (Q, _sparse_nu(Q)) if isinstance(Q, Sparse) else _symmetric(Q)
     return Quadratic(_g, _h, (*args, q), constraints, phi=_phi)
 

@@ -13,7 +13,8 @@ from scipy.spatial.distance import cdist, pdist, squareform
 from bssm_jax import problems
 from bssm_jax._schedules.blocks import Blocks, by_platform
 from bssm_jax._schedules.footprint import Footprint
-from bssm_jax.problems import _clustering, _mds
+from bssm_jax.problems._clustering import problem as _clustering
+from bssm_jax.problems._mds import problem as _mds
 
 # Small enough to cut 101 rows into uneven blocks.
 BLOCKS = pytest.mark.parametrize("blocks", [Blocks(True, 160), Blocks(False, 160)], ids=str)

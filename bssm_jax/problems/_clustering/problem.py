@@ -13,9 +13,11 @@ from bssm_jax._objective.objective import Curved
 from bssm_jax._schedules.blocks import Blocks, by_platform
 from bssm_jax.methods import beta, boost, scaling
 from bssm_jax.methods.bssm import BSSM
-from bssm_jax.problems import _data, _nearest, _robust, _seeding
-from bssm_jax.problems._partition import Partition
-from bssm_jax.problems._splits import all_but_least, weighted_squares
+from bssm_jax.problems._clustering import nearest as _nearest
+from bssm_jax.problems._clustering import seeding as _seeding
+from bssm_jax.problems._shared import data, robust
+from bssm_jax.problems._shared.partition import Partition
+from bssm_jax.problems._shared.splits import all_but_least, weighted_squares
 
 Totals = tuple[Array, Array, Array]  # squares by coordinate; residuals and weights by cluster
 
@@ -60,9 +62,9 @@ def clustering(points: Any, k: int, weights: Any = None) -> "Clustering":
     >>> print(best.fun, jnp.bincount(problem.labels(best.x)))
     1.0 [2 2]
     """
-    points = _data.finite("points", points, 2)
-    weights = _data.weights(weights, "points", len(points), points.dtype)
-    k = _data.groups(k, "points", len(points))
+    points = data.finite("points", points, 2)
+    weights = data.weights(weights, "points", len(points), points.dtype)
+    k = data.groups(k, "points", len(points))
     return Clustering(_g, _h, (points, weights), phi=_phi, perturb=_seeding.swap, k=k)
 
 
@@ -70,7 +72,7 @@ class Clustering(Partition):
     def labels(self, x: Any, points: Any = None) -> Array:
         """The index of the nearest centre, for the problem's points or for new ones."""
         x = self._point("x", x)
-        points = self.args[0] if points is None else _data.finite("points", points, 2)
+        points = self.args[0] if points is None else data.finite("points", points, 2)
         if points.shape[1] != x.shape[1]:
             raise ValueError(f"`points` has shape {points.shape}, but needs {x.shape[1]} columns.")
         return _labels(x, points)
@@ -87,7 +89,7 @@ class Clustering(Partition):
     def _tolerance(self) -> Array:
         points, weights = lax.stop_gradient(self.args)
         share = _COARSE if len(points) > _MANY_POINTS else max(_FINE, _ROUNDINGS * eps(points))
-        return share * _robust.cluster_radius(points, weights, self.k)
+        return share * robust.cluster_radius(points, weights, self.k)
 
     def _effort(self) -> tuple[int, int]:
         return _EFFORT_ON_MANY if len(self.args[0]) > _MANY_POINTS else _EFFORT

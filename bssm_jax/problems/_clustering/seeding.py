@@ -9,8 +9,9 @@ from jax import Array, lax, random
 
 from bssm_jax._base.numerics import dot, eps, ratio
 from bssm_jax._schedules.blocks import by_platform
-from bssm_jax.problems import _nearest, _robust
-from bssm_jax.problems._splits import is_least
+from bssm_jax.problems._clustering import nearest as _nearest
+from bssm_jax.problems._shared import robust
+from bssm_jax.problems._shared.splits import is_least
 
 _SWAP_CANDIDATES = 16
 _NEIGHBOURS = 4  # of a centre, that are shaken with it
@@ -92,7 +93,7 @@ class _Sample:
         """Squared distances from new centres, a row each, given the least from the old ones."""
 
         def exact(centres: Array) -> Array:
-            return _robust.capped(_nearest.square_differences(centres, self.points))
+            return robust.capped(_nearest.square_differences(centres, self.points))
 
         if centres.shape[1] <= _nearest.FEW_DIMENSIONS:
             return exact(centres)
@@ -102,7 +103,7 @@ class _Sample:
         rough = jnp.maximum(own + self.lengths[None] - 2 * products, 0)
         cost = dot(jnp.minimum(nearest, jnp.min(rough, axis=0)), self.mass)
         safe = cost > _MARGIN * eps(self.columns) * dot(self.lengths, self.mass)
-        return _nearest.redone(~safe, exact, centres, _robust.capped(rough))
+        return _nearest.redone(~safe, exact, centres, robust.capped(rough))
 
 
 def _sample_size(k: int) -> int:
@@ -111,15 +112,15 @@ def _sample_size(k: int) -> int:
 
 def _summariser(points: Array, weights: Array, k: int) -> Callable[[Array], _Sample]:
     """A function from a key to a weighted sample, as in Bachem, Lucic and Krause (2018)."""
-    points, size = _robust.counted(points, weights), _sample_size(k)
-    middle = jnp.median(points[_robust.evenly(weights, _FOR_A_MIDDLE)], axis=0)
+    points, size = robust.counted(points, weights), _sample_size(k)
+    middle = jnp.median(points[robust.evenly(weights, _FOR_A_MIDDLE)], axis=0)
     if len(points) <= size:
         whole = _Sample(points, weights, middle)
         return lambda key: whole
     odds = _importance(jnp.sum((points - middle[None]) ** 2, axis=1), weights)
 
     def sample(key: Array) -> _Sample:
-        chosen = _robust.evenly(odds, size, random.uniform(key, (size,), odds.dtype))
+        chosen = robust.evenly(odds, size, random.uniform(key, (size,), odds.dtype))
         return _Sample(points[chosen], ratio(weights[chosen], odds[chosen]), middle)
 
     return sample
@@ -128,7 +129,7 @@ def _summariser(points: Array, weights: Array, k: int) -> Callable[[Array], _Sam
 def _importance(squares: Array, weights: Array) -> Array:
     """Mostly by weight. The rest goes evenly to shells of distance, so each scale is seen."""
     share = weights / jnp.sum(weights)
-    remoteness = jnp.log2(ratio(squares, _robust.typical(squares, share))) / 2
+    remoteness = jnp.log2(ratio(squares, robust.typical(squares, share))) / 2
     shells = jnp.clip(remoteness, 0, _SHELLS - 1).astype(jnp.int32)
     mass = jax.ops.segment_sum(share, shells, _SHELLS)
     return share + ratio(share, mass[shells]) / _SHELLS

@@ -9,9 +9,9 @@ from jax import Array, lax, random
 
 from bssm_jax._base.numerics import dot, ratio
 from bssm_jax._objective.objective import Curved
-from bssm_jax.problems import _data, _robust
-from bssm_jax.problems._partition import Partition
-from bssm_jax.problems._splits import all_but_least, is_least
+from bssm_jax.problems._shared import data, robust
+from bssm_jax.problems._shared.partition import Partition
+from bssm_jax.problems._shared.splits import all_but_least, is_least
 
 _FAR = 100  # times the typical distance from the median: an entry beyond that is left out of a mean
 _RIDGE = 1e-3  # keeps a fit to a few rows defined, should they be alike
@@ -32,11 +32,11 @@ def clusterwise_regression(X: Any, y: Any, k: int) -> "Regression":
     >>> print(jnp.sort(slopes.ravel()).round(2))
     [1. 3.]
     """
-    X = _data.finite("X", X, 2)
-    y = _data.per_row("y", y, "X", len(X)).astype(X.dtype)
+    X = data.finite("X", X, 2)
+    y = data.per_row("y", y, "X", len(X)).astype(X.dtype)
     centre, level = _tame_means(X), _tame_means(y[:, None])[0]
     design = jnp.column_stack([X - centre[None], jnp.ones_like(y)])
-    k = _data.groups(k, "X", len(X))
+    k = data.groups(k, "X", len(X))
     return Regression(
         _g, _h, (design, y - level), phi=_phi, perturb=_perturb, k=k, centre=centre, level=level
     )
@@ -48,9 +48,9 @@ def _tame_means(columns: Array) -> Array:
 
     def mean(column: Array) -> Array:
         frozen, ones = lax.stop_gradient(column), jnp.ones_like(column)
-        middle = _robust.median(frozen, ones)
+        middle = robust.median(frozen, ones)
         apart = jnp.abs(frozen - middle)
-        tame = apart <= _FAR * _robust.median(apart, jnp.sign(apart))
+        tame = apart <= _FAR * robust.median(apart, jnp.sign(apart))
         return middle + jnp.mean(column - middle, where=tame)
 
     return jax.vmap(mean, 1)(columns)
@@ -126,7 +126,7 @@ def _curved(x: Array, design: Array, y: Array) -> Curved:
     residuals = dot(x.astype(y.dtype), design.T) - y[None]
     own = is_least(jnp.abs(residuals))
     # Each model's own rows, since a wild one is stiff for that model alone.
-    diagonal = 2 * dot(own.astype(y.dtype), _robust.capped(lax.stop_gradient(design) ** 2))
+    diagonal = 2 * dot(own.astype(y.dtype), robust.capped(lax.stop_gradient(design) ** 2))
     diagonal = jnp.where(diagonal > 0, diagonal, 1)  # where the gradient is 0 too
     return Curved(jnp.sum(jnp.where(own, residuals, 0) ** 2), diagonal)
 
@@ -134,7 +134,7 @@ def _curved(x: Array, design: Array, y: Array) -> Curved:
 def _fit_a_few(key: Array, design: Array, y: Array, errors: Array) -> Array:
     """A model through a few rows, drawn in proportion to their residuals under other models."""
     columns = design.shape[1]
-    odds = jnp.where(jnp.any(errors > 0), jnp.sqrt(_robust.capped(errors)), 1)
+    odds = jnp.where(jnp.any(errors > 0), jnp.sqrt(robust.capped(errors)), 1)
     rows = random.choice(key, len(y), (columns + 1,), p=odds / jnp.sum(odds))
     scale = ratio(1, jnp.max(jnp.abs(design[rows]), axis=0))
     A = design[rows] * scale[None]

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from bssm_jax._base.numerics import dot, eps, length, ratio
 from bssm_jax._schedules.blocks import Blocks
-from bssm_jax.problems._splits import squares
+from bssm_jax.problems._shared.splits import squares
 
 Finder = Callable[[Array], Array]  # from points to labels
 

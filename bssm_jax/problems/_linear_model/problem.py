@@ -13,9 +13,11 @@ from bssm_jax._base.numerics import dot
 from bssm_jax._base.pytree import PyTree, Scalar
 from bssm_jax._objective.point import Curved
 from bssm_jax.constraints.penalties import L1
-from bssm_jax.problems import _columns, _data, _path
-from bssm_jax.problems._linear_model import Coefficients, Model
-from bssm_jax.problems._shrinkage import SHRINKAGES
+from bssm_jax.problems._linear_model import columns as _columns
+from bssm_jax.problems._linear_model import path as _path
+from bssm_jax.problems._linear_model.model import Coefficients, Model
+from bssm_jax.problems._linear_model.shrinkage import SHRINKAGES
+from bssm_jax.problems._shared import data
 from bssm_jax.problems.base import Problem
 from bssm_jax.results import Result
 
@@ -66,7 +68,7 @@ def sparse_regression(
         "gamma", shrinkage.gamma if gamma is None else gamma, shrinkage.lowest, top
     )
     columns = _columns.of(X, intercept)
-    y = _data.per_row("y", y, "X", columns.features.shape[1])
+    y = data.per_row("y", y, "X", columns.features.shape[1])
     if loss == "logistic":
         _check_labels(y, intercept)
     # The features stay out of `jit`, which would copy them.

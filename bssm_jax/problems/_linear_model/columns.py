@@ -10,8 +10,8 @@ from jax import Array
 
 from bssm_jax._base import inputs
 from bssm_jax._base.numerics import eps
-from bssm_jax.problems import _data, _sparse
-from bssm_jax.problems._sparse import Sparse
+from bssm_jax.problems._shared import data, sparse
+from bssm_jax.problems._shared.sparse import Sparse
 
 _ALIGNMENT = 64  # bytes; a CPU device takes such an array without a copy
 
@@ -23,15 +23,15 @@ class Columns(NamedTuple):
 
 
 def of(X: Any, intercept: bool) -> Columns:
-    if _sparse.is_sparse(X):
-        return _of_sparse(_sparse.matrix("X", X), intercept)
+    if sparse.is_sparse(X):
+        return _of_sparse(sparse.matrix("X", X), intercept)
     X = inputs.floats("X", X)
     if isinstance(X, np.ndarray) and X.ndim == 2 and X.size:
         with np.errstate(over="ignore", invalid="ignore"):
             columns = _centred(_transposed(X), intercept)
         if np.isfinite(columns.squares).all():
             return jax.device_put(columns)
-    return _on_device(_data.finite("X", X, 2), intercept)
+    return _on_device(data.finite("X", X, 2), intercept)
 
 
 def _transposed(X: np.ndarray) -> np.ndarray:

@@ -18,8 +18,8 @@ from bssm_jax._api.minimize import minimize
 from bssm_jax._base.numerics import ratio, scatter_like
 from bssm_jax._base.pytree import select
 from bssm_jax.constraints.penalties import L1
-from bssm_jax.problems._linear_model import Coefficients, Model
-from bssm_jax.problems._sparse import Sparse
+from bssm_jax.problems._linear_model.model import Coefficients, Model
+from bssm_jax.problems._shared.sparse import Sparse
 
 _STAGE = 0.6  # of the last alpha; with longer strides, the wrong features get in
 _LOOSE = 3e-3, 5e-4, 1e-4  # rtols: on the way down, on a detour, and where values are compared

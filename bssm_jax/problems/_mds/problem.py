@@ -18,10 +18,10 @@ from bssm_jax._base.numerics import eps, ratio, sqrt
 from bssm_jax._base.pytree import STATIC
 from bssm_jax._objective.objective import Curved
 from bssm_jax._schedules.blocks import ACCELERATOR, Blocks, by_platform
-from bssm_jax.problems import _data
-from bssm_jax.problems._classical import classical_scaling
-from bssm_jax.problems._gaps import exact_gaps
-from bssm_jax.problems._splits import squares
+from bssm_jax.problems._mds.classical import classical_scaling
+from bssm_jax.problems._shared import data
+from bssm_jax.problems._shared.gaps import exact_gaps
+from bssm_jax.problems._shared.splits import squares
 from bssm_jax.problems.base import Problem
 
 _ASYMMETRY = 1e-5  # of the largest entry, that may be put down to rounding
@@ -55,7 +55,7 @@ def mds(dissimilarities: Any, dim: int = 2, weights: Any = None) -> "MDS":
     )
     _check("weights", w)
     _check("dissimilarities", delta)
-    args = _symmetric(_data.in_range("dissimilarities", delta), _data.in_range("weights", w))
+    args = _symmetric(data.in_range("dissimilarities", delta), data.in_range("weights", w))
     return MDS(_g, _h, args, phi=_phi, perturb=_perturb, dim=inputs.count("dim", dim))
 
 
@@ -87,7 +87,7 @@ def _pairs(delta: Any, w: Any) -> tuple[Any, Any]:
 
 
 def _check(name: str, value: Any) -> None:
-    _data.nonnegative(name, value)
+    data.nonnegative(name, value)
     rule = "Its mirror image differs. Pass `(D + D.T) / 2`."
     inputs.entries(name, value, lambda a: np.abs(a - a.T) <= _ASYMMETRY * a.max(), rule)
 

@@ -9,8 +9,8 @@ from jax import Array
 
 from bssm_jax._base.numerics import dot
 from bssm_jax._base.pytree import STATIC, Module
-from bssm_jax.problems._shrinkage import SHRINKAGES
-from bssm_jax.problems._sparse import Sparse
+from bssm_jax.problems._linear_model.shrinkage import SHRINKAGES
+from bssm_jax.problems._shared.sparse import Sparse
 
 
 class Coefficients(NamedTuple):

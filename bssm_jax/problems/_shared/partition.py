@@ -16,7 +16,7 @@ from jax import Array, lax
 from bssm_jax._base.batching import in_any_lane
 from bssm_jax._base.pytree import STATIC, Packed, PyTree, is_traced, select
 from bssm_jax.constraints.convert import as_constraints
-from bssm_jax.problems import _robust
+from bssm_jax.problems._shared import robust
 from bssm_jax.problems.base import Problem
 from bssm_jax.results import MultiResult, Result
 
@@ -113,7 +113,7 @@ def _moved(problem: Partition, x: Array) -> Array:
             saved = jnp.sum(jnp.fmax(costs - problem._costs(model), 0))
             return saved + problem._overhead(x, x[j]) - problem._overhead(x, model), model
 
-        rows = jnp.append(_robust.evenly(costs, _CANDIDATES), jnp.argmax(costs))
+        rows = jnp.append(robust.evenly(costs, _CANDIDATES), jnp.argmax(costs))
         gains, models = lax.map(gain, rows)
         model = jnp.where(jnp.max(gains) > 0, models[jnp.argmax(gains)], x[j])
         return x.at[j].set(model), busy.at[j].set(True), jnp.fmin(costs, problem._costs(model))

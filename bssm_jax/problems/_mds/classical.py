@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 
 from bssm_jax._base.numerics import dot, ratio
-from bssm_jax.problems import _robust
+from bssm_jax.problems._shared import robust
 
 _SPARE = 10  # vectors beyond those wanted, which speed up the subspace iteration
 _ITERATIONS = 12
@@ -16,7 +16,7 @@ def classical_scaling(delta: Array, known: Array, dim: int) -> Array:
     """Coordinates from the leading eigenvectors of the doubly centred squares."""
     n, keys = len(delta), random.split(random.key(0))
     delta = jnp.where(known, delta, 0)
-    size = jnp.sqrt(_robust.typical(delta.ravel() ** 2, known.ravel().astype(delta.dtype)))
+    size = jnp.sqrt(robust.typical(delta.ravel() ** 2, known.ravel().astype(delta.dtype)))
     known |= jnp.eye(n, dtype=bool)
     delta = lax.cond(jnp.all(known), lambda: delta, lambda: _filled(delta, known, size))
     unit = jnp.max(delta)

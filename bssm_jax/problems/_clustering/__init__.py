@@ -1,0 +1,1 @@
+"""`clustering`: the problem, the search for nearest centres, and the seeding."""

@@ -1,0 +1,1 @@
+"""`mds`: the problem, and the classical scaling from which it starts."""
