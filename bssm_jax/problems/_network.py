@@ -83,9 +83,9 @@ class Network(Partition):
     def _shape(self) -> tuple[int, ...]:
         return self.k + 1, self.args[0].shape[1]
 
-    def _tolerance(self) -> Array:
+    def _tolerances(self, own_start: bool) -> dict[str, Any]:
         radius = lax.stop_gradient(self.args[1])  # which one far node does not change, unlike ‖x‖
-        return eps(radius) ** 0.5 * radius
+        return {"atol": eps(radius) ** 0.5 * radius, "rtol": 0.0}
 
     def _options(self) -> dict[str, Any]:
         return super()._options() | {"phi": _CURVED[self.metric]}

@@ -81,9 +81,9 @@ class _Packing(Problem):
     def _options(self) -> dict[str, Any]:
         return super()._options() | {"method": BSSM(scaling=LBFGS(_MEMORY))}
 
-    def _tolerance(self) -> Any:
+    def _tolerances(self, own_start: bool) -> dict[str, Any]:
         # A circle that is free to rattle has no curvature, which would mislead the check of it.
-        return 1e-7 if jax.enable_x64.value else 2e-7
+        return {"atol": 1e-7 if jax.enable_x64.value else 2e-7, "rtol": 0.0}
 
     def _effort(self) -> tuple[int, int]:
         return _STARTS, 0

@@ -76,15 +76,15 @@ class Problem(Module):
         With no x0, a ready-made problem follows its own recipe, and any other gives the best of
         16 runs from its `sampler`. The answer is the same each time.
         """
-        if x0 is None:
-            x0 = self._start()
+        own_start = x0 is None
+        x0 = self._start() if own_start else x0
         if x0 is None:
             starts, rounds = self._effort()
             with switches.aside():
                 key = jax.random.key(0)
             return self.multistart(key, starts, **{"rounds": rounds} | options).best
-        x0 = self._point("x0", x0)
-        return self._polish(minimize(self.g, self.h, x0, self.args, **self._with(options)))
+        x0, options = self._point("x0", x0), self._with(options, own_start)
+        return self._polish(minimize(self.g, self.h, x0, self.args, **options))
 
     def multistart(self, key: PRNGKey, n_starts: int, **options: Any) -> MultiResult:
         """Runs from `sample(key, n_starts)`. The options are those of `bssm.multistart`."""
@@ -99,10 +99,10 @@ class Problem(Module):
         many = multistart(self.g, self.h, starts, self.args, **own | options)
         return MultiResult(self._polish(many.best), self._polish(many.runs))
 
-    def _with(self, options: dict[str, Any]) -> dict[str, Any]:
+    def _with(self, options: dict[str, Any], own_start: bool = False) -> dict[str, Any]:
         """The problem's own options, and the caller's over them."""
-        atol = None if {"atol", "rtol"} & options.keys() else self._tolerance()
-        return self._options() | ({} if atol is None else {"atol": atol, "rtol": 0.0}) | options
+        tolerances = {} if {"atol", "rtol"} & options.keys() else self._tolerances(own_start)
+        return self._options() | tolerances | options
 
     # The built-in problems override what follows.
 
@@ -114,9 +114,9 @@ class Problem(Module):
         own = {"phi": self.phi, "penalty": self.penalty, "has_aux": self.has_aux}
         return {"constraints": self.constraints} | own
 
-    def _tolerance(self) -> Array | None:
-        """A step that is small for these data, if the size of x is no guide to that."""
-        return None
+    def _tolerances(self, own_start: bool) -> dict[str, Any]:
+        """`atol` and `rtol` if the caller gives neither. `own_start` is for a run from `_start`."""
+        return {}
 
     def _start(self) -> PyTree:
         """The one start of `minimize()`, or None if it takes several."""

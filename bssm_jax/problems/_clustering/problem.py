@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from bssm_jax._base.numerics import dot, eps, length
-from bssm_jax._engine.scale import shares
+from bssm_jax._base.numerics import dot, eps
 from bssm_jax._objective.objective import Curved
 from bssm_jax._schedules.blocks import Blocks, by_platform
 from bssm_jax.methods import beta, boost, scaling
@@ -28,25 +27,9 @@ _FINE, _ROUNDINGS = 1e-10, 64  # the same for fewer points, unless that is less 
 _SETTLED = 0.6  # eps of a coordinate: just over half of the gap to the next float
 _EFFORT, _EFFORT_ON_MANY = (8, 12), (4, 2)  # the starts and rounds of `minimize()`
 
-_SEARCHABLE = (
-    100  # of the finest steps of a line search; it may be unable to cut back a shorter one
-)
-
-
-class _Memory(scaling.LBFGS):
-    """L-BFGS that leaves short steps to Lloyd, whose own need no search.
-
-    Beside a far centre, the steps of all the others are short.
-    """
-
-    def update(self, objective: Any, state: Any, x: Array, s: Array, u: Array) -> Any:
-        long = length(s) > _SEARCHABLE * shares(x).rtol * length(x)
-        return super().update(objective, state, x, s, jnp.where(long, u, 0))
-
-
 # β = 1 is Lloyd's step, and any β below 2 lowers φ too. So a boost has little left to gain, and
 # old pairs go stale as points change clusters.
-_METHOD = BSSM(beta=beta.BB1(1, 1.9), scaling=_Memory(2), boost=boost.Off())
+_METHOD = BSSM(beta=beta.BB1(1, 1.9), scaling=scaling.LBFGS(2), boost=boost.Off())
 
 
 def clustering(points: Any, k: int, weights: Any = None) -> "Clustering":
@@ -86,10 +69,10 @@ class Clustering(Partition):
             "method": _METHOD,
         }
 
-    def _tolerance(self) -> Array:
+    def _tolerances(self, own_start: bool) -> dict[str, Any]:
         points, weights = lax.stop_gradient(self.args)
         share = _COARSE if len(points) > _MANY_POINTS else max(_FINE, _ROUNDINGS * eps(points))
-        return share * robust.cluster_radius(points, weights, self.k)
+        return {"atol": share * robust.cluster_radius(points, weights, self.k), "rtol": 0.0}
 
     def _effort(self) -> tuple[int, int]:
         return _EFFORT_ON_MANY if len(self.args[0]) > _MANY_POINTS else _EFFORT

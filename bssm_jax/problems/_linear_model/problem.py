@@ -19,7 +19,6 @@ from bssm_jax.problems._linear_model.model import Coefficients, Model
 from bssm_jax.problems._linear_model.shrinkage import SHRINKAGES
 from bssm_jax.problems._shared import data
 from bssm_jax.problems.base import Problem
-from bssm_jax.results import Result
 
 
 def sparse_regression(
@@ -129,11 +128,9 @@ def _guess(key: Array, model: Model) -> Coefficients:
 
 
 class _Regression(Problem):
-    def minimize(self, x0: PyTree = None, **options: Any) -> Result:
-        if x0 is None and not {"rtol", "atol"} & options.keys():
-            # The path has done the work, and a check of the curvature would cost as much again.
-            options["rtol"] = _path.tolerance(*self.args)
-        return super().minimize(x0, **options)
+    def _tolerances(self, own_start: bool) -> dict[str, Any]:
+        # The path has done the work, and a check of the curvature would cost as much again.
+        return {"rtol": _path.tolerance(*self.args)} if own_start else {}
 
     def _options(self) -> dict[str, Any]:
         return super()._options() | {"phi": _curved}
