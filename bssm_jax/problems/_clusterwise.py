@@ -5,19 +5,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax, random
 
 from bssm_jax._base.numerics import dot, ratio
 from bssm_jax._objective.objective import Curved
-from bssm_jax.problems._shared import data, robust
+from bssm_jax.problems._shared import data, padding, robust
 from bssm_jax.problems._shared.partition import Partition
 from bssm_jax.problems._shared.splits import all_but_least, is_least
+from bssm_jax.problems.base import own_work
 
 _FAR = 100  # times the typical distance from the median: an entry beyond that is left out of a mean
 _RIDGE = 1e-3  # keeps a fit to a few rows defined, should they be alike
 _EFFORT = 16, 8  # the starts and rounds of `minimize()`
 
 
+@own_work
 def clusterwise_regression(X: Any, y: Any, k: int) -> "Regression":
     """Minimise Σᵢ minⱼ (wⱼᵀaᵢ + cⱼ − yᵢ)² over k affine models, for the rows aᵢ of X.
 
@@ -33,27 +36,39 @@ def clusterwise_regression(X: Any, y: Any, k: int) -> "Regression":
     [1. 3.]
     """
     X = data.finite("X", X, 2)
-    y = data.per_row("y", y, "X", len(X)).astype(X.dtype)
-    centre, level = _tame_means(X), _tame_means(y[:, None])[0]
-    design = jnp.column_stack([X - centre[None], jnp.ones_like(y)])
+    y = data.on_device(data.per_row("y", y, "X", len(X)).astype(X.dtype))
     k = data.groups(k, "X", len(X))
-    return Regression(
-        _g, _h, (design, y - level), phi=_phi, perturb=_perturb, k=k, centre=centre, level=level
-    )
+    rows = _rows(len(X), X.shape[1] + 1, k) if padding.suits_a_copy(X, y) else len(X)
+    ones = np.ones(len(X), X.dtype)
+    centre, level = _tame_means(*(padding.padded(a, rows) for a in (X, y, ones)))
+    args = _centred(X, y, centre, level)
+    return Regression(_g, _h, args, phi=_phi, perturb=_perturb, k=k, centre=centre, level=level)
+
+
+def _rows(count: int, columns: int, k: int) -> int:
+    """The padded count of rows."""
+    return padding.size(count, k * columns)
 
 
 @jax.jit
-def _tame_means(columns: Array) -> Array:
+def _tame_means(X: Array, y: Array, weights: Array) -> tuple[Array, Array]:
     """The mean of each column, without the entries that would drag it far from all the others."""
 
     def mean(column: Array) -> Array:
-        frozen, ones = lax.stop_gradient(column), jnp.ones_like(column)
-        middle = robust.median(frozen, ones)
+        frozen = lax.stop_gradient(column)
+        middle = robust.median(frozen, weights)
         apart = jnp.abs(frozen - middle)
-        tame = apart <= _FAR * robust.median(apart, jnp.sign(apart))
-        return middle + jnp.mean(column - middle, where=tame)
+        tame = apart <= _FAR * robust.median(apart, weights * jnp.sign(apart))
+        return middle + jnp.mean(column - middle, where=tame & (weights > 0))
 
-    return jax.vmap(mean, 1)(columns)
+    means = jax.vmap(mean, 1)(jnp.column_stack([X, y]))
+    return means[:-1], means[-1]
+
+
+@jax.jit
+def _centred(X: Array, y: Array, centre: Array, level: Array) -> tuple[Array, Array]:
+    """The design matrix and the targets. The last column is 1, and 0 in a row of padding."""
+    return jnp.column_stack([X - centre[None], jnp.ones_like(y)]), y - level
 
 
 class Regression(Partition):
@@ -61,21 +76,29 @@ class Regression(Partition):
     centre: Array
     level: Array
 
+    @own_work
     def coefficients(self, x: Any) -> tuple[Array, Array]:
         """The slopes, of shape (k, features), and the k intercepts."""
         x = self._point("x", x)
         return x[:, :-1], x[:, -1] + self.level - dot(x[:, :-1], self.centre)
 
+    @own_work
     def labels(self, x: Any) -> Array:
         """The model that fits each row best."""
         return jnp.argmin(_errors(self._point("x", x), *self.args), axis=0)
 
+    @own_work
     def fitted(self, x: Any) -> Array:
         """Each row's value under its own model."""
         return jnp.sum(self._point("x", x)[self.labels(x)] * self.args[0], axis=1) + self.level
 
     def _shape(self) -> tuple[int, ...]:
         return self.k, self.args[0].shape[1]
+
+    def _padded(self) -> tuple[Array, ...]:
+        """Every model fits a row of zeros exactly."""
+        count, columns = self.args[0].shape
+        return tuple(padding.padded(a, _rows(count, columns, self.k)) for a in self.args)
 
     def _options(self) -> dict[str, Any]:
         return super()._options() | {"phi": _curved}
@@ -95,7 +118,8 @@ class Regression(Partition):
 
     def _assign(self, x: Array) -> tuple[Array, Array]:
         errors = _errors(x, *self.args)
-        return jnp.any(is_least(errors), axis=1), jnp.min(errors, axis=0)
+        wins = is_least(errors) & (self.args[0][:, -1] > 0)[None]
+        return jnp.any(wins, axis=1), jnp.min(errors, axis=0)
 
     def _costs(self, model: Array) -> Array:
         return _errors(model[None], *self.args)[0]
@@ -134,7 +158,7 @@ def _curved(x: Array, design: Array, y: Array) -> Curved:
 def _fit_a_few(key: Array, design: Array, y: Array, errors: Array) -> Array:
     """A model through a few rows, drawn in proportion to their residuals under other models."""
     columns = design.shape[1]
-    odds = jnp.where(jnp.any(errors > 0), jnp.sqrt(robust.capped(errors)), 1)
+    odds = jnp.where(jnp.any(errors > 0), jnp.sqrt(robust.capped(errors)), 1) * design[:, -1]
     rows = random.choice(key, len(y), (columns + 1,), p=odds / jnp.sum(odds))
     scale = ratio(1, jnp.max(jnp.abs(design[rows]), axis=0))
     A = design[rows] * scale[None]

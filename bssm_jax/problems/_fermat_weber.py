@@ -15,10 +15,11 @@ from bssm_jax.constraints.box import Box
 from bssm_jax.constraints.polyhedron import Polyhedron
 from bssm_jax.problems._shared import data, robust
 from bssm_jax.problems._shared.splits import rounded_root, weighted_squares
-from bssm_jax.problems.base import Problem
+from bssm_jax.problems.base import Problem, own_work
 from bssm_jax.results import Result
 
 
+@own_work
 def fermat_weber(
     sites: Any, weights: Any = None, squared: bool = False, *, dim: int | None = None
 ) -> "FermatWeber":
@@ -49,6 +50,7 @@ def fermat_weber(
     weights = data.weights(weights, "sites", len(points) + len(sets), points.dtype)
     if sets:
         weights = weights[np.argsort(is_set, kind="stable")]
+    weights = data.on_device(weights)
     origin = jnp.zeros(points.shape[1], points.dtype)
     regions = tuple(site.bind(Layout.of(origin)) for site in sets)
 
@@ -135,6 +137,7 @@ def _sample(key: Array, points: Array, regions: Any, weights: Array, *frame: Arr
 
 
 class FermatWeber(Problem):
+    @own_work
     def distances(self, x: Any) -> Array:
         """The distance from x to each point site, and then to each set."""
         return _lengths(_offsets(self._point("x", x), *self.args[:2]))

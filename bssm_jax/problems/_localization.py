@@ -8,9 +8,10 @@ from jax import Array, random
 from bssm_jax._base.numerics import norm
 from bssm_jax.problems._shared import data
 from bssm_jax.problems._shared.gaps import exact_gaps
-from bssm_jax.problems.base import Problem
+from bssm_jax.problems.base import Problem, own_work
 
 
+@own_work
 def source_localization(sensors: Any, distances: Any) -> "Localization":
     """Minimise Σᵢ (cᵢ − ‖x − bᵢ‖)², for sensors at the rows bᵢ that measured the ranges cᵢ.
 
@@ -22,12 +23,12 @@ def source_localization(sensors: Any, distances: Any) -> "Localization":
     """
     sensors = data.finite("sensors", sensors, 2)
     distances = data.per_row("distances", distances, "sensors", len(sensors))
-    return Localization(
-        _g, _h, (sensors, distances.astype(sensors.dtype)), phi=_phi, sampler=_sample
-    )
+    distances = data.on_device(distances.astype(sensors.dtype))
+    return Localization(_g, _h, (sensors, distances), phi=_phi, sampler=_sample)
 
 
 class Localization(Problem):
+    @own_work
     def residuals(self, x: Any) -> Array:
         """Each measured range less the fitted one."""
         return -_gaps(self._point("x", x), *self.args)
@@ -38,12 +39,12 @@ class Localization(Problem):
 
 # Noise can make a short range negative. Its cross term is then convex, and belongs to g.
 def _g(x: Array, sensors: Array, distances: Array) -> Array:
-    cross = 2 * jnp.minimum(distances, 0) * norm(x - sensors, axis=1)
-    return jnp.sum((x - sensors) ** 2) + jnp.sum(distances**2 - cross)
+    cross = 2 * jnp.minimum(distances, 0) * norm(x[None] - sensors, axis=1)
+    return jnp.sum((x[None] - sensors) ** 2) + jnp.sum(distances**2 - cross)
 
 
 def _h(x: Array, sensors: Array, distances: Array) -> Array:
-    return 2 * jnp.sum(jnp.maximum(distances, 0) * norm(x - sensors, axis=1))
+    return 2 * jnp.sum(jnp.maximum(distances, 0) * norm(x[None] - sensors, axis=1))
 
 
 def _phi(x: Array, sensors: Array, distances: Array) -> Array:
@@ -52,7 +53,7 @@ def _phi(x: Array, sensors: Array, distances: Array) -> Array:
 
 def _gaps(x: Array, sensors: Array, distances: Array) -> Array:
     """Exact ones, since the range of a far sensor has few digits to spare."""
-    return exact_gaps(x[:, None], sensors.T, norm(x - sensors, axis=1), distances)
+    return exact_gaps(x[:, None], sensors.T, norm(x[None] - sensors, axis=1), distances)
 
 
 def _sample(key: Array, sensors: Array, distances: Array) -> Array:

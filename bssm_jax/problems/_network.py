@@ -16,6 +16,7 @@ from bssm_jax.problems._clustering import seeding as _seeding
 from bssm_jax.problems._shared import data, robust
 from bssm_jax.problems._shared.partition import Partition
 from bssm_jax.problems._shared.splits import all_but_least, is_least, rounded_root
+from bssm_jax.problems.base import own_work
 
 _CANDIDATES = 32  # nodes near a centre that may take its place
 _TREES = 16  # of a batch of relaxed answers, how many to snap
@@ -23,6 +24,7 @@ _ROUNDING = 0.02  # the radius within which a length is rounded, as a share of a
 _EFFORT = 16, 4  # the starts and rounds of `minimize()`
 
 
+@own_work
 def network(nodes: Any, k: int, metric: Literal["l2", "l1"] = "l2") -> "Network":
     """Choose k centres and a root among the nodes, for the least total length of links.
 
@@ -71,6 +73,7 @@ class Network(Partition):
     _: dataclasses.KW_ONLY
     metric: str = dataclasses.field(metadata=STATIC)
 
+    @own_work
     def tree(self, x: Any) -> Tree:
         """Snap x to nodes, then swap centres for nearby nodes while that helps.
 
@@ -114,7 +117,7 @@ class Network(Partition):
 
 def _lengths(metric: str, a: Array, b: Array, radius: Array | None = None) -> Array:
     """From each row of a to each row of b; rounded within `radius` if that is given."""
-    offsets = a[:, None] - b
+    offsets = a[:, None] - b[None]
     if radius is None:
         return norm(offsets, axis=-1) if metric == "l2" else jnp.sum(jnp.abs(offsets), axis=-1)
     if metric == "l2":
@@ -192,7 +195,7 @@ def _snap(metric: str, nodes: Array, relaxed: Array) -> Array:
 
     def remoteness(centres: Array, j: Array, point: Array) -> Array:
         """Of each node from the point; infinite for those that the other centres hold."""
-        holds = (jnp.arange(k) != j) & (centres == jnp.arange(len(nodes))[:, None])
+        holds = (jnp.arange(k) != j)[None] & (centres[None] == jnp.arange(len(nodes))[:, None])
         return jnp.where(holds.any(axis=1), jnp.inf, _lengths(metric, nodes, point[None])[:, 0])
 
     def place(j: Array, centres: Array) -> Array:

@@ -15,7 +15,7 @@ from bssm_jax.constraints.box import Box
 from bssm_jax.constraints.nonlinear import Nonlinear
 from bssm_jax.methods.bssm import BSSM
 from bssm_jax.methods.scaling import LBFGS
-from bssm_jax.problems.base import Problem
+from bssm_jax.problems.base import Problem, own_work
 from bssm_jax.results import MultiResult, Result
 
 _STARTS = 256  # of `minimize()`; they reach the best known packings of up to 30 circles
@@ -27,6 +27,7 @@ class Packing(NamedTuple):
     radius: Any
 
 
+@own_work
 def circle_packing(n: int) -> Problem:
     """n equal circles, as large as can be, in the unit square.
 
@@ -72,11 +73,16 @@ def _valid(result: Result) -> Result:
     return result._replace(x=x, fun=-radius, violation=0 * radius)
 
 
+@own_work
+def _best(runs: Result) -> Result:
+    return take(runs, scores(runs).argmin())
+
+
 class _Packing(Problem):
     def multistart(self, key: PRNGKey, n_starts: int, **options: Any) -> MultiResult:
         # The best run is the one whose radius is largest once it is valid.
         runs = super().multistart(key, n_starts, **options).runs
-        return MultiResult(take(runs, scores(runs).argmin()), runs)
+        return MultiResult(_best(runs), runs)
 
     def _options(self) -> dict[str, Any]:
         return super()._options() | {"method": BSSM(scaling=LBFGS(_MEMORY))}

@@ -11,13 +11,14 @@ from bssm_jax._base.pytree import Layout
 from bssm_jax.constraints.base import Region
 from bssm_jax.problems._shared import data, sparse
 from bssm_jax.problems._shared.sparse import Sparse
-from bssm_jax.problems.base import Problem
+from bssm_jax.problems.base import Problem, own_work
 
 _MOST_FOR_EIGENVALUES = 1000  # variables; beyond them ν comes from Gershgorin's bound
 _MOST_STARTS = 128  # of `minimize()`
 _WORK = 2**22  # entries of Q times starts, at most, unless that leaves no start
 
 
+@own_work
 def quadratic(Q: Any, q: Any, constraints: Any = None) -> Problem:
     """Minimise ½xᵀQx + qᵀx. Q may be indefinite or unsymmetric.
 
@@ -34,7 +35,7 @@ def quadratic(Q: Any, q: Any, constraints: Any = None) -> Problem:
     Q = sparse.matrix("Q", Q) if sparse.is_sparse(Q) else data.finite("Q", Q, 2)
     if Q.shape[0] != Q.shape[1]:
         raise ValueError(f"`Q` must be square, but has shape {Q.shape}.")
-    q = data.per_row("q", q, "Q", Q.shape[0])
+    q = data.on_device(data.per_row("q", q, "Q", Q.shape[0]))
     args = (Q, _sparse_nu(Q)) if isinstance(Q, Sparse) else _symmetric(Q)
     return Quadratic(_g, _h, (*args, q), constraints, phi=_phi)
 

@@ -1,8 +1,9 @@
 """`Problem`: a DC program with its data, its constraints and a way to draw starts."""
 
 import dataclasses
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from chex import PRNGKey
@@ -20,7 +21,24 @@ from bssm_jax.constraints.convert import as_constraints
 from bssm_jax.constraints.penalties import Penalty
 from bssm_jax.results import MultiResult, Result
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
 _STARTS = 16  # of `minimize()`, where nothing is known about the problem
+
+
+def own_work(function: Callable[P, T]) -> Callable[P, T]:
+    """Marks a function that runs none of the user's code, so JAX's debugging switches skip it.
+
+    It may move numbers to the device, and use NaN and infinity as markers.
+    """
+
+    @wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        with switches.aside():
+            return function(*args, **kwargs)
+
+    return wrapper
 
 
 class Problem(Module):
@@ -77,14 +95,14 @@ class Problem(Module):
         16 runs from its `sampler`. The answer is the same each time.
         """
         own_start = x0 is None
-        x0 = self._start() if own_start else x0
+        x0 = own_work(self._start)() if own_start else x0
         if x0 is None:
             starts, rounds = self._effort()
             with switches.aside():
                 key = jax.random.key(0)
             return self.multistart(key, starts, **{"rounds": rounds} | options).best
         x0, options = self._point("x0", x0), self._with(options, own_start)
-        return self._polish(minimize(self.g, self.h, x0, self.args, **options))
+        return own_work(self._polish)(minimize(self.g, self.h, x0, self.args, **options))
 
     def multistart(self, key: PRNGKey, n_starts: int, **options: Any) -> MultiResult:
         """Runs from `sample(key, n_starts)`. The options are those of `bssm.multistart`."""
@@ -97,8 +115,9 @@ class Problem(Module):
             if self.perturb is not None:
                 own["perturb"] = Partial(_perturb, Packed.of(self))
         many = multistart(self.g, self.h, starts, self.args, **own | options)
-        return MultiResult(self._polish(many.best), self._polish(many.runs))
+        return MultiResult(*map(own_work(self._polish), (many.best, many.runs)))
 
+    @own_work
     def _with(self, options: dict[str, Any], own_start: bool = False) -> dict[str, Any]:
         """The problem's own options, and the caller's over them."""
         tolerances = {} if {"atol", "rtol"} & options.keys() else self._tolerances(own_start)

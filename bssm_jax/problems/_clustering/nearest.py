@@ -49,7 +49,7 @@ def refined(centres: Array, points: Array, labels: Array) -> Array:
 
     The difference of two squares keeps its digits even for a point that is far from both.
     """
-    own = centres[labels]
+    own, points = centres[labels][None], points[None]
     gains = jnp.sum((own - centres[:, None]) * (own / 2 + centres[:, None] / 2 - points), axis=-1)
     return lax.argmax(jnp.where(jnp.isnan(gains), -jnp.inf, gains), 0, jnp.int32)
 
@@ -58,7 +58,7 @@ def square_differences(centres: Array, points: Array) -> Array:
     """‖cⱼ − aᵢ‖², a row for each centre, with no cancellation."""
     if centres.shape[1] <= FEW_DIMENSIONS:
         return squares(centres, points)
-    return jnp.sum((centres[:, None] - points) ** 2, axis=-1)
+    return jnp.sum((centres[:, None] - points[None]) ** 2, axis=-1)
 
 
 def redone(needed: Array, function: Callable[[Array], Array], x: Array, value: Array) -> Array:
@@ -78,7 +78,8 @@ def _by_products(blocks: Blocks, centres: Array, ball: Ball | None) -> Finder:
     expansion is safe if no centre's gap to the next is tiny beside its distance from the middle.
     """
     # One of the centres, since a far one drags their mean away from all the others.
-    middle = centres[jnp.argmin(jnp.sum((centres - jnp.mean(centres, axis=0)) ** 2, axis=1))]
+    apart = jnp.sum((centres - jnp.mean(centres, axis=0, keepdims=True)) ** 2, axis=1)
+    middle = centres[jnp.argmin(apart), None]
     offsets = centres - middle
     halves = jnp.sum(offsets**2, axis=1, keepdims=True) / 2
     gaps = halves + halves.T - dot(offsets, offsets.T)
@@ -97,7 +98,7 @@ def _by_products(blocks: Blocks, centres: Array, ball: Ball | None) -> Finder:
 def _screened(find: Finder, middle: Array, offsets: Array, ball: Ball) -> Finder:
     """Take the products in float32, at twice the speed, and call `find` if they leave a doubt."""
     (k, d), lengths = offsets.shape, jnp.sum(offsets**2, axis=1, keepdims=True)
-    longest, reach = jnp.sqrt(jnp.max(lengths)), ball.radius + length(middle - ball.centre)
+    longest, reach = jnp.sqrt(jnp.max(lengths)), ball.radius + length(middle[0] - ball.centre)
     # In these units the factors are at most 1 long, which bounds the rounding of their products.
     units = ratio(offsets, longest).astype(jnp.float32)
     halves = ratio(lengths / 2, longest * reach).astype(jnp.float32)
@@ -107,7 +108,7 @@ def _screened(find: Finder, middle: Array, offsets: Array, ball: Ball) -> Finder
     def screen(points: Array) -> Array:
         scores = halves - dot(units, ((points - middle) * ratio(1, reach)).astype(units.dtype).T)
         # The sum is a label only if exactly one centre comes close to the least score.
-        close = scores <= jnp.min(scores, axis=0) + margin
+        close = scores <= jnp.min(scores, axis=0, keepdims=True) + margin
         labels = jnp.sum(jnp.where(close, codes, 0), axis=0, dtype=jnp.int32) - k
         return redone(jnp.any((labels < 0) | (labels >= k)), find, points, labels)
 
@@ -121,7 +122,8 @@ def _argmin(scores: Array) -> Array:
 def _first_least(scores: Array) -> Array:
     """`argmin` down the columns, which on a CPU is many times slower than this."""
     index = jnp.arange(len(scores), dtype=jnp.int32)[:, None]
-    return jnp.min(jnp.where(scores == jnp.min(scores, axis=0), index, len(scores) - 1), axis=0)
+    least = scores == jnp.min(scores, axis=0, keepdims=True)
+    return jnp.min(jnp.where(least, index, len(scores) - 1), axis=0)
 
 
 def _by_running_minimum(centres: Array, points: Array) -> Array:

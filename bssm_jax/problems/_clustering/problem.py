@@ -14,9 +14,10 @@ from bssm_jax.methods import beta, boost, scaling
 from bssm_jax.methods.bssm import BSSM
 from bssm_jax.problems._clustering import nearest as _nearest
 from bssm_jax.problems._clustering import seeding as _seeding
-from bssm_jax.problems._shared import data, robust
+from bssm_jax.problems._shared import data, padding, robust
 from bssm_jax.problems._shared.partition import Partition
 from bssm_jax.problems._shared.splits import all_but_least, weighted_squares
+from bssm_jax.problems.base import own_work
 
 Totals = tuple[Array, Array, Array]  # squares by coordinate; residuals and weights by cluster
 
@@ -32,6 +33,7 @@ _EFFORT, _EFFORT_ON_MANY = (8, 12), (4, 2)  # the starts and rounds of `minimize
 _METHOD = BSSM(beta=beta.BB1(1, 1.9), scaling=scaling.LBFGS(2), boost=boost.Off())
 
 
+@own_work
 def clustering(points: Any, k: int, weights: Any = None) -> "Clustering":
     """Minimise Σᵢ wᵢ minⱼ ‖aᵢ − cⱼ‖² over k centres, the rows of x.
 
@@ -47,18 +49,34 @@ def clustering(points: Any, k: int, weights: Any = None) -> "Clustering":
     """
     points = data.finite("points", points, 2)
     weights = data.weights(weights, "points", len(points), points.dtype)
+    args = points, data.on_device(weights)
     k = data.groups(k, "points", len(points))
-    return Clustering(_g, _h, (points, weights), phi=_phi, perturb=_seeding.swap, k=k)
+    return Clustering(_g, _h, args, phi=_phi, perturb=_seeding.swap, k=k)
 
 
 class Clustering(Partition):
+    @own_work
     def labels(self, x: Any, points: Any = None) -> Array:
         """The index of the nearest centre, for the problem's points or for new ones."""
         x = self._point("x", x)
         points = self.args[0] if points is None else data.finite("points", points, 2)
         if points.shape[1] != x.shape[1]:
             raise ValueError(f"`points` has shape {points.shape}, but needs {x.shape[1]} columns.")
-        return _labels(x, points)
+        if not padding.suits_a_copy(x, points):
+            return _labels(x, points)
+        rows = self._rows(len(points))
+        return _labels(x, padding.padded(points, rows, repeat=True))[: len(points)]
+
+    def _rows(self, count: int) -> int:
+        """The padded count of points. It crosses no count at which the recipe changes."""
+        limits = robust.sample_size(self.k), _seeding.sample_size(self.k), _MANY_POINTS
+        width = self.k + 3 * self.args[0].shape[1]
+        return min([padding.size(count, width), *(limit for limit in limits if limit >= count)])
+
+    def _padded(self) -> tuple[Array, ...]:
+        points, weights = self.args
+        rows = self._rows(len(points))
+        return padding.padded(points, rows, repeat=True), padding.padded(weights, rows)
 
     def _shape(self) -> tuple[int, ...]:
         return self.k, self.args[0].shape[1]

@@ -35,7 +35,7 @@ def seeds(keys: Array, points: Array, weights: Array, k: int) -> Array:
             # While there is no centre, or none can gain, the weights alone decide.
             gains = jnp.where(jnp.isfinite(nearest), mass * nearest, 0)
             candidates = _choose(jnp.where(jnp.any(gains > 0), gains, mass), uniform)
-            after = jnp.minimum(nearest, sample.squares(sample.points[candidates], nearest))
+            after = jnp.minimum(nearest[None], sample.squares(sample.points[candidates], nearest))
             best = jnp.where(jnp.isfinite(nearest[0]), jnp.argmin(dot(after, mass)), 0)
             return after[best], candidates[best]
 
@@ -43,7 +43,7 @@ def seeds(keys: Array, points: Array, weights: Array, k: int) -> Array:
         return sample.points[lax.scan(add, jnp.full_like(mass, jnp.inf), uniforms)[1]]
 
     # Seedings that advance together share their products and their launches.
-    width = trials * min(len(points), _sample_size(k))
+    width = trials * min(len(points), sample_size(k))
     return by_platform(lambda blocks: blocks.map(jax.vmap(seed), (keys,), width))
 
 
@@ -60,8 +60,8 @@ def swap(key: Array, x: Array, points: Array, weights: Array) -> Array:
     candidates = _choose(mass * nearest, random.uniform(keys[1], (_SWAP_CANDIDATES,), mass.dtype))
     new = sample.squares(sample.points[candidates], nearest)
     # The cost right after each swap of a candidate for a centre, before any centre moves.
-    added = jnp.minimum(nearest, new)
-    missed = dot(mass * (jnp.minimum(second, new) - added), own.T.astype(mass.dtype))
+    added = jnp.minimum(nearest[None], new)
+    missed = dot(mass[None] * (jnp.minimum(second[None], new) - added), own.T.astype(mass.dtype))
     cost = missed + dot(added, mass)[:, None]
     # That cost is a rough guide, so noise in proportion to one cluster's cost varies the choice.
     heat = dot(nearest, mass) / k * 10 ** random.uniform(keys[2], (), mass.dtype, -1.0, 0.3)
@@ -69,7 +69,7 @@ def swap(key: Array, x: Array, points: Array, weights: Array) -> Array:
     swapped = x.at[pair % k].set(sample.points[candidates[pair // k]].astype(x.dtype))
 
     # Swaps settle which regions get a centre. The finer choices need a shake of its neighbours.
-    apart = jnp.sum((x - x[pair % k]) ** 2, axis=1, keepdims=True)
+    apart = jnp.sum((x - x[pair % k, None]) ** 2, axis=1, keepdims=True)
     near = apart <= jnp.sort(apart.ravel())[min(k - 1, _NEIGHBOURS)]
     spread = jnp.sqrt(dot(nearest, mass) / x.shape[1]).astype(x.dtype)
     shaken = x + jnp.where(near, 1.5 * spread * random.normal(keys[4], x.shape, x.dtype), 0)
@@ -81,7 +81,7 @@ class _Sample:
 
     def __init__(self, points: Array, mass: Array, middle: Array) -> None:
         self.points, self.mass, self.middle = points, mass / jnp.sum(mass), middle
-        offsets = points - middle
+        offsets = points - middle[None]
         self.lengths, self.unit = jnp.sum(offsets**2, axis=1), jnp.max(jnp.abs(offsets))
         self.columns = self._narrow(offsets).T
 
@@ -97,7 +97,7 @@ class _Sample:
 
         if centres.shape[1] <= _nearest.FEW_DIMENSIONS:
             return exact(centres)
-        offsets = centres - self.middle
+        offsets = centres - self.middle[None]
         own = jnp.sum(offsets**2, axis=1, keepdims=True)
         products = dot(self._narrow(offsets), self.columns).astype(own.dtype) * self.unit**2
         rough = jnp.maximum(own + self.lengths[None] - 2 * products, 0)
@@ -106,13 +106,13 @@ class _Sample:
         return _nearest.redone(~safe, exact, centres, robust.capped(rough))
 
 
-def _sample_size(k: int) -> int:
+def sample_size(k: int) -> int:
     return max(_SAMPLE, _SAMPLE_PER_CENTRE * k)
 
 
 def _summariser(points: Array, weights: Array, k: int) -> Callable[[Array], _Sample]:
     """A function from a key to a weighted sample, as in Bachem, Lucic and Krause (2018)."""
-    points, size = robust.counted(points, weights), _sample_size(k)
+    points, size = robust.counted(points, weights), sample_size(k)
     middle = jnp.median(points[robust.evenly(weights, _FOR_A_MIDDLE)], axis=0)
     if len(points) <= size:
         whole = _Sample(points, weights, middle)
@@ -142,7 +142,7 @@ def _choose(odds: Array, uniform: Array) -> Array:
     upto = jnp.triu(jnp.ones((width, width), odds.dtype))
     rows = dot(jnp.sum(table, axis=1), upto)
     target = uniform * rows[-1]
-    row = jnp.minimum(jnp.sum(rows <= target[:, None], axis=1), width - 1)
+    row = jnp.minimum(jnp.sum(rows[None] <= target[:, None], axis=1), width - 1)
     target -= jnp.where(row > 0, rows[row - 1], 0)
     column = jnp.sum(dot(table[row], upto) <= target[:, None], axis=1)
     return jnp.minimum(row * width + jnp.minimum(column, width - 1), len(odds) - 1)

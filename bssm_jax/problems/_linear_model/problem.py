@@ -1,7 +1,8 @@
 """Linear and logistic regression with a penalty that selects features."""
 
+from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +11,19 @@ from jax import Array, lax, random
 
 from bssm_jax._base import inputs
 from bssm_jax._base.numerics import dot
-from bssm_jax._base.pytree import PyTree, Scalar
+from bssm_jax._base.pytree import PyTree, Scalar, is_traced
 from bssm_jax._objective.point import Curved
 from bssm_jax.constraints.penalties import L1
 from bssm_jax.problems._linear_model import columns as _columns
 from bssm_jax.problems._linear_model import path as _path
 from bssm_jax.problems._linear_model.model import Coefficients, Model
 from bssm_jax.problems._linear_model.shrinkage import SHRINKAGES
-from bssm_jax.problems._shared import data
-from bssm_jax.problems.base import Problem
+from bssm_jax.problems._shared import data, padding
+from bssm_jax.problems.base import Problem, own_work
+from bssm_jax.results import Result
 
 
+@own_work
 def sparse_regression(
     X: Any,
     y: Any,
@@ -30,10 +33,11 @@ def sparse_regression(
     gamma: Scalar | None = None,
     loss: str = "squared",
     intercept: bool = True,
+    weights: Any = None,
 ) -> Problem:
     """Minimise loss + Σ p(|wⱼ|). x is the named tuple `(coef, intercept)`, with exact zeros.
 
-    `problem.minimize()` needs no start, and can be differentiated in X, y, alpha and gamma.
+    `problem.minimize()` needs no start, and can be differentiated in the data, alpha and gamma.
 
     | `penalty` | p(t) | Default γ |
     |---|---|---|
@@ -57,32 +61,66 @@ def sparse_regression(
         gamma: Its shape. For `"log"` this is what skglm calls `eps`.
         loss: `"squared"` is ‖y − Xw − b‖²/2m for m rows. `"logistic"` is the mean logistic loss.
         intercept: Whether to fit b, which is not penalised. Otherwise it is 0.
+        weights: A weight for each row. The loss is then the weighted mean, so only their ratios
+            matter, and a row of weight 2 counts as two rows.
     """
-    inputs.choice("penalty", penalty, tuple(SHRINKAGES))
     inputs.choice("loss", loss, ("squared", "logistic"))
-    inputs.choice("intercept", intercept, (True, False))
-    alpha, shrinkage = inputs.number("alpha", alpha, closed=True), SHRINKAGES[penalty]
-    top = np.nextafter(shrinkage.highest, np.inf)
-    gamma = inputs.number(
-        "gamma", shrinkage.gamma if gamma is None else gamma, shrinkage.lowest, top
-    )
-    columns = _columns.of(X, intercept)
-    y = data.per_row("y", y, "X", columns.features.shape[1])
-    if loss == "logistic":
-        _check_labels(y, intercept)
-    # The features stay out of `jit`, which would copy them.
-    options = penalty, loss == "logistic", intercept
-    model = _model(columns._replace(features=None), y, alpha, gamma, *options)
-    model = model._replace(features=columns.features)
-    weight = L1(Coefficients(shrinkage.slope(alpha, gamma), 0.0))
-    return _Regression(_loss, _relief, (model,), phi=_phi, sampler=_guess, penalty=weight)
+    X = _columns.matrix(X)
+    m, n = X.shape
+    rows = padding.shape(m, n)[0] if padding.suits(X, y, alpha, gamma, weights) else m
+    options = Options.checked(alpha, penalty, gamma, loss == "logistic", intercept)
+    (problem,) = regressions(X, [y], weights, options, (rows, n))
+    return problem
 
 
-def _check_labels(y: Array, intercept: bool) -> None:
+class Options(NamedTuple):
+    alpha: Any
+    gamma: Any
+    penalty: str
+    logistic: bool
+    intercept: bool
+
+    @classmethod
+    def checked(
+        cls, alpha: Scalar, penalty: str, gamma: Scalar | None, logistic: bool, intercept: bool
+    ) -> "Options":
+        inputs.choice("penalty", penalty, tuple(SHRINKAGES))
+        inputs.choice("intercept", intercept, (True, False))
+        alpha, shrinkage = inputs.number("alpha", alpha, closed=True), SHRINKAGES[penalty]
+        gamma = shrinkage.gamma if gamma is None else gamma
+        top = np.nextafter(shrinkage.highest, np.inf)
+        gamma = inputs.number("gamma", gamma, shrinkage.lowest, top)
+        return cls(alpha, gamma, penalty, logistic, intercept)
+
+
+def regressions(
+    X: Any, targets: Iterable[Any], weights: Any, options: Options, shape: tuple[int, ...]
+) -> Iterator["Regression"]:
+    """A problem for each y in `targets`. They share one copy of X, padded to this shape."""
+    m = X.shape[0]
+    weights = data.weights(weights, "X", m, _columns.precision(X))
+    columns = _columns.of(X, weights, options.intercept, shape)
+    slope = SHRINKAGES[options.penalty].slope(options.alpha, options.gamma)
+    for y in targets:
+        y = data.per_row("y", y, "X", m)
+        if options.logistic:
+            _check_labels(y, weights, options.intercept)
+        # The features stay out of `jit`, which would copy them.
+        model = _model(columns._replace(features=None), padding.padded(y, shape[0]), *options)
+        model, penalty = model._replace(features=columns.features), L1(Coefficients(slope, 0.0))
+        yield Regression(_loss, _relief, (model,), phi=_phi, sampler=_guess, penalty=penalty)
+
+
+def _check_labels(y: Any, weights: Any, intercept: bool) -> None:
     rule = "Labels must be 0 and 1, −1 and 1, or booleans."
     inputs.entries("y", y, lambda y: (y == 1) | (y == (-1 if y.min() < 0 else 0)), rule)
-    if intercept and not isinstance(y, jax.core.Tracer) and np.ptp(np.asarray(y)) == 0:
-        raise ValueError("`y` has only one class, so no intercept is best. Give both classes.")
+    if not intercept or is_traced(y):
+        return
+    counted = slice(None) if is_traced(weights) else jax.device_get(weights) > 0
+    if np.ptp(jax.device_get(y)[counted]) == 0:
+        raise ValueError(
+            "`y` has only one class, so no intercept is best. Give both classes some weight."
+        )
 
 
 @partial(jax.jit, static_argnums=(4, 5, 6))
@@ -95,11 +133,12 @@ def _model(
     logistic: bool,
     intercept: bool,
 ) -> Model:
-    _, means, squares = columns
+    features, shares, means, offsets, squares = columns
     spreads = lax.stop_gradient(jnp.sqrt(jnp.where(squares > 0, squares, 1)))
     y = jnp.where(y > 0, 1, -1) if logistic else y
     y, alpha, gamma = (jnp.asarray(a, means.dtype) for a in (y, alpha, gamma))
-    return Model(columns.features, means, spreads, y, alpha, gamma, penalty, logistic, intercept)
+    arrays = features, means, offsets, spreads, y, shares, alpha, gamma
+    return Model(*arrays, penalty, logistic, intercept)
 
 
 def _loss(x: Coefficients, model: Model) -> Array:
@@ -107,7 +146,7 @@ def _loss(x: Coefficients, model: Model) -> Array:
 
 
 def _relief(x: Coefficients, model: Model) -> Array:
-    return model.relief(x.coef, model.alpha)
+    return model.relief(x.coef)
 
 
 def _phi(x: Coefficients, model: Model) -> Array:
@@ -123,11 +162,19 @@ def _curved(x: Coefficients, model: Model) -> Curved:
 def _guess(key: Array, model: Model) -> Coefficients:
     """Coefficients that make predictions about as varied as y."""
     noise = random.normal(key, model.means.shape, model.means.dtype)
-    coef = noise * jnp.std(model.y) / (model.spreads * noise.size**0.5)
-    return Coefficients(coef, (jnp.mean(model.y) - dot(model.means, coef)) * model.intercept)
+    level = model.mean(model.y)
+    spread = jnp.sqrt(jnp.sum(model.shares * (model.y - level) * (model.y - level)))
+    coef = noise * spread / (model.spreads * noise.size**0.5)
+    return Coefficients(coef, (level - dot(model.means, coef)) * float(model.intercept))
 
 
-class _Regression(Problem):
+class Regression(Problem):
+    def _counted(self) -> tuple[Result, int]:
+        """What `minimize()` gives, and its steps with those of the path."""
+        start, steps = _path.follow(*self.args)
+        result = self.minimize(start, **self._tolerances(own_start=True))
+        return result, int(jax.device_get(steps)) + int(jax.device_get(result.nit))
+
     def _tolerances(self, own_start: bool) -> dict[str, Any]:
         # The path has done the work, and a check of the curvature would cost as much again.
         return {"rtol": _path.tolerance(*self.args)} if own_start else {}
@@ -136,7 +183,7 @@ class _Regression(Problem):
         return super()._options() | {"phi": _curved}
 
     def _start(self) -> Coefficients:
-        return _path.follow(*self.args)
+        return _path.follow(*self.args)[0]
 
     def _point(self, name: str, x: PyTree, batched: bool = False) -> PyTree:
         (model,) = self.args

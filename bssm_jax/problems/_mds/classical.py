@@ -23,13 +23,13 @@ def classical_scaling(delta: Array, known: Array, dim: int) -> Array:
     squares = ratio(delta, unit) ** 2
 
     def gram(v: Array) -> Array:
-        product = dot(squares, v - jnp.mean(v, axis=0))
-        return (jnp.mean(product, axis=0) - product) / 2
+        product = dot(squares, v - jnp.mean(v, axis=0, keepdims=True))
+        return (jnp.mean(product, axis=0, keepdims=True) - product) / 2
 
     basis = random.normal(keys[0], (n, min(n, dim + _SPARE)), delta.dtype)
     basis = lax.fori_loop(0, _ITERATIONS, lambda _, v: jnp.linalg.qr(gram(v))[0], basis)
     values, vectors = jnp.linalg.eigh(dot(basis.T, gram(basis)))
-    x = unit * (dot(basis, vectors) * jnp.sqrt(jnp.maximum(values, 0)))[:, ::-1][:, :dim]
+    x = unit * (dot(basis, vectors) * jnp.sqrt(jnp.maximum(values[None], 0)))[:, ::-1][:, :dim]
     x = jnp.pad(x, ((0, 0), (0, dim - x.shape[1])))
     # About the median, most points keep their digits however far the others are.
     x -= jnp.median(x, axis=0, keepdims=True)

@@ -19,16 +19,17 @@ from bssm_jax._base.pytree import STATIC
 from bssm_jax._objective.objective import Curved
 from bssm_jax._schedules.blocks import ACCELERATOR, Blocks, by_platform
 from bssm_jax.problems._mds.classical import classical_scaling
-from bssm_jax.problems._shared import data
+from bssm_jax.problems._shared import data, sparse
 from bssm_jax.problems._shared.gaps import exact_gaps
 from bssm_jax.problems._shared.splits import squares
-from bssm_jax.problems.base import Problem
+from bssm_jax.problems.base import Problem, own_work
 
 _ASYMMETRY = 1e-5  # of the largest entry, that may be put down to rounding
 _ACCURACY = 1e-5  # of the stress, short of which a slower and more exact sum is worth its time
 _FEW_PAIRS = 2**14  # up to which one block and plain sums suit every platform
 
 
+@own_work
 def mds(dissimilarities: Any, dim: int = 2, weights: Any = None) -> "MDS":
     """Minimise the stress Σ_{i<j} wᵢⱼ (‖xᵢ − xⱼ‖ − δᵢⱼ)² over the rows of x, of shape (n, dim).
 
@@ -36,12 +37,18 @@ def mds(dissimilarities: Any, dim: int = 2, weights: Any = None) -> "MDS":
     `scipy.spatial.distance.pdist`. A NaN dissimilarity is a missing one. Whatever stands on the
     diagonal, or for a pair that is missing or has weight 0, is ignored.
 
+    Sparse `dissimilarities` are a graph, such as one of nearest neighbours. A pair is missing
+    unless it is stored, on either side of the diagonal, and a stored 0 is a distance of 0.
+
     >>> problem = bssm.problems.mds([3, 4, 5])
     >>> best = problem.minimize()
     >>> print(problem.distances(best.x)[0].round(3))
     [0. 3. 4.]
     """
-    delta = _square("dissimilarities", dissimilarities)
+    if sparse.is_sparse(dissimilarities):
+        delta = _of_graph(dissimilarities)
+    else:
+        delta = _square("dissimilarities", dissimilarities)
     w = np.ones(delta.shape, delta.dtype) if weights is None else _square("weights", weights)
     if w.shape != delta.shape:
         raise ValueError(
@@ -55,7 +62,8 @@ def mds(dissimilarities: Any, dim: int = 2, weights: Any = None) -> "MDS":
     )
     _check("weights", w)
     _check("dissimilarities", delta)
-    args = _symmetric(data.in_range("dissimilarities", delta), data.in_range("weights", w))
+    delta, w = data.in_range("dissimilarities", delta), data.in_range("weights", w)
+    args = _symmetric(data.on_device(delta), data.on_device(w))
     return MDS(_g, _h, args, phi=_phi, perturb=_perturb, dim=inputs.count("dim", dim))
 
 
@@ -72,6 +80,13 @@ def _square(name: str, value: Any) -> Any:
             "n(n − 1)/2 entries above the diagonal."
         )
     return value
+
+
+def _of_graph(graph: Any) -> Any:
+    """The dissimilarities, with NaN for each pair that has no edge in either direction."""
+    delta = _square("dissimilarities", sparse.with_gaps("dissimilarities", graph))
+    xp = delta.__array_namespace__()
+    return xp.where(xp.isnan(delta), delta.T, delta)
 
 
 def _pairs(delta: Any, w: Any) -> tuple[Any, Any]:
@@ -101,11 +116,13 @@ class MDS(Problem):
     _: dataclasses.KW_ONLY
     dim: int = dataclasses.field(metadata=STATIC)
 
+    @own_work
     def distances(self, x: Any) -> Array:
         """The fitted distances, as a square matrix."""
         x = self._point("x", x)
         return sqrt(squares(x, x))
 
+    @own_work
     def stress(self, x: Any) -> Array:
         """The normalised stress, φ(x) / Σ_{i<j} wᵢⱼ δᵢⱼ²."""
         delta, w = self.args
@@ -215,5 +232,6 @@ def _perturb(key: Array, x: Array, delta: Array, w: Array) -> Array:
     keys = random.split(key, 3)
     share = len(x) ** random.uniform(keys[0], (), x.dtype, -1, -0.25)
     draws = random.uniform(keys[1], (len(x), 1), x.dtype)
-    anywhere = jnp.mean(x, axis=0) + 1.5 * jnp.std(x) * random.normal(keys[2], x.shape, x.dtype)
+    noise = random.normal(keys[2], x.shape, x.dtype)
+    anywhere = jnp.mean(x, axis=0, keepdims=True) + 1.5 * jnp.std(x) * noise
     return jnp.where(draws <= jnp.maximum(share, jnp.min(draws)), anywhere, x)

@@ -3,15 +3,14 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from bssm_jax._base import inputs
 
 
-def finite(name: str, value: Any, ndim: int) -> Array:
-    """A non-empty array of finite numbers."""
+def checked(name: str, value: Any, ndim: int) -> Any:
+    """A non-empty array of finite numbers, which stays on the host unless it is JAX's."""
     value = inputs.floats(name, value)
     if value.ndim != ndim or value.size == 0:
         hint = " For a single column, use `reshape(-1, 1)`." if value.ndim == ndim - 1 == 1 else ""
@@ -21,17 +20,29 @@ def finite(name: str, value: Any, ndim: int) -> Array:
     return in_range(name, value)
 
 
-def in_range(name: str, value: Any) -> Array:
+def finite(name: str, value: Any, ndim: int) -> Array:
+    """The same, as a JAX array."""
+    return on_device(checked(name, value, ndim))
+
+
+def on_device(value: Any) -> Array:
+    """A JAX array that the caller cannot change. `jnp.asarray` would compile for each shape."""
+    return value if isinstance(value, jax.Array) else jax.device_put(np.array(value))
+
+
+def in_range(name: str, value: Any) -> Any:
     """`value` in JAX's precision, which must be able to hold it."""
     dtype = jax.dtypes.canonicalize_dtype(value.dtype)
-    if dtype != value.dtype:
-        rule = f"That is too large for {dtype}. Rescale it, or turn on `jax_enable_x64`."
-        inputs.entries(name, value, lambda a: ~(np.abs(a) > np.finfo(dtype).max), rule)
-    return jnp.asarray(value)
+    if dtype == value.dtype:
+        return value
+    rule = f"That is too large for {dtype}. Rescale it, or turn on `jax_enable_x64`."
+    inputs.entries(name, value, lambda a: ~(np.abs(a) > np.finfo(dtype).max), rule)
+    return value.astype(dtype)
 
 
-def per_row(name: str, value: Any, rows_name: str, rows: int) -> Array:
-    value = finite(name, value, 1)
+def per_row(name: str, value: Any, rows_name: str, rows: int) -> Any:
+    """A checked vector with a number for each row."""
+    value = checked(name, value, 1)
     if len(value) != rows:
         raise ValueError(
             f"`{name}` has shape {value.shape}, but `{rows_name}` has {rows} rows. Give one "
@@ -44,12 +55,13 @@ def nonnegative(name: str, value: Any) -> None:
     inputs.entries(name, value, lambda a: ~(a < 0), "Its entries must not be negative.")
 
 
-def weights(value: Any, rows_name: str, rows: int, dtype: Any) -> Array:
+def weights(value: Any, rows_name: str, rows: int, dtype: Any) -> Any:
+    """A checked weight for each row. None gives them all the weight 1."""
     if value is None:
-        return jnp.ones(rows, dtype)
+        return np.ones(rows, dtype)
     value = per_row("weights", value, rows_name, rows)
     nonnegative("weights", value)
-    inputs.entries("weights", value.max(), lambda a: a > 0, "At least one must be positive.")
+    inputs.entries("weights", value, lambda a: (a > 0) | a.any(), "At least one must be positive.")
     return value.astype(dtype)
 
 

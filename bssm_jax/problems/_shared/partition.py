@@ -6,7 +6,7 @@ idle model puts it where it gains most, and goes on.
 
 import abc
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,14 @@ from jax import Array, lax
 from bssm_jax._base.batching import in_any_lane
 from bssm_jax._base.pytree import STATIC, Packed, PyTree, is_traced, select
 from bssm_jax.constraints.convert import as_constraints
-from bssm_jax.problems._shared import robust
-from bssm_jax.problems.base import Problem
+from bssm_jax.problems._shared import padding, robust
+from bssm_jax.problems.base import Problem, own_work
 from bssm_jax.results import MultiResult, Result
 
 _CANDIDATES = 16  # rows at which an idle model is tried
 _RESTARTS = 3  # each moves every idle model, and it is rare for another to fall idle after that
 _BATCH_OPTIONS = ("batch_size", "devices", "rounds", "perturb", "key")
+_READ_ARGS = {"constraints", "penalty", "phi", "subgradient", "method"}  # options that may do so
 
 
 class Partition(Problem, abc.ABC):
@@ -31,15 +32,34 @@ class Partition(Problem, abc.ABC):
     _: dataclasses.KW_ONLY
     k: int = dataclasses.field(metadata=STATIC)
 
+    def sample(self, key: PRNGKey, n: int) -> PyTree:
+        return Problem.sample(self._shared({}), key, n)
+
     def minimize(self, x0: PyTree = None, **options: Any) -> Result:
-        result = super().minimize(x0, **options)
-        return result if x0 is None else _employed(self, result, options)
+        problem = self._shared(options, x0)
+        result = Problem.minimize(problem, x0, **options)
+        return result if x0 is None else _employed(problem, result, options)
 
     def multistart(self, key: PRNGKey, n_starts: int, **options: Any) -> MultiResult:
-        many = super().multistart(key, n_starts, **options)
+        problem = self._shared(options, key)
+        many = Problem.multistart(problem, key, n_starts, **options)
         options = {name: value for name, value in options.items() if name not in _BATCH_OPTIONS}
-        best = _employed(self, many.best, options)
+        best = _employed(problem, many.best, options)
         return many if best is many.best else _with_best(many, best)
+
+    def _shared(self, options: dict[str, Any], start: Any = None) -> Self:
+        """The problem with its rows padded, so that it shares programs with others of its size.
+
+        `args` stay as the user gave them, and so do those that a function of the user's gets.
+        """
+        hidden = self.constraints is None and self.penalty is None and not _READ_ARGS & set(options)
+        if hidden and not is_traced(start) and padding.suits_a_copy(*self.args):
+            return self._replace(args=self._padded())
+        return self
+
+    def _padded(self) -> tuple[Array, ...]:
+        """`args` with rows that change nothing, if the problem can have such rows."""
+        return self.args
 
     @abc.abstractmethod
     def _assign(self, x: Array) -> tuple[Array, Array]:
@@ -92,6 +112,7 @@ def _restart(problem: Partition, options: dict[str, Any], old: Result) -> Result
     return _joined(old, new, options.get("max_steps"))
 
 
+@own_work
 @jax.jit
 def _has_idle(problem: Partition, result: Result) -> Array:
     problem, result = lax.stop_gradient((problem, result))
@@ -99,6 +120,7 @@ def _has_idle(problem: Partition, result: Result) -> Array:
     return result.success & ~jnp.all(busy) & jnp.any(costs > 0)
 
 
+@own_work
 @jax.jit
 def _moved(problem: Partition, x: Array) -> Array:
     """x with each idle model in turn at the best of some costly rows, if it gains there."""
@@ -113,7 +135,7 @@ def _moved(problem: Partition, x: Array) -> Array:
             saved = jnp.sum(jnp.fmax(costs - problem._costs(model), 0))
             return saved + problem._overhead(x, x[j]) - problem._overhead(x, model), model
 
-        rows = jnp.append(robust.evenly(costs, _CANDIDATES), jnp.argmax(costs))
+        rows = jnp.append(robust.evenly(costs, _CANDIDATES), lax.argmax(costs, 0, jnp.int32))
         gains, models = lax.map(gain, rows)
         model = jnp.where(jnp.max(gains) > 0, models[jnp.argmax(gains)], x[j])
         return x.at[j].set(model), busy.at[j].set(True), jnp.fmin(costs, problem._costs(model))
@@ -121,6 +143,7 @@ def _moved(problem: Partition, x: Array) -> Array:
     return lax.while_loop(lambda state: ~jnp.all(state[1]), move, (x, *problem._assign(x)))[0]
 
 
+@own_work
 @jax.jit
 def _joined(old: Result, new: Result, max_steps: int | None) -> Result:
     """Both runs as one, in which the move is a step, if the second gained within the budget."""
@@ -135,6 +158,7 @@ def _joined(old: Result, new: Result, max_steps: int | None) -> Result:
     return select(old.success & new.success & (new.fun < old.fun) & in_budget, new, old)
 
 
+@own_work
 @jax.jit
 def _with_best(many: MultiResult, best: Result) -> MultiResult:
     """`best` in place of the best run, which it continues."""

@@ -54,19 +54,25 @@ def typical(squares: Array, weights: Array) -> Array:
     return jnp.where(jnp.any(weights > 0), jnp.exp(dot(ratio(weights, jnp.sum(weights)), logs)), 0)
 
 
+def sample_size(k: int) -> int:
+    """The rows on which `cluster_radius` measures."""
+    return max(_SAMPLE, 2 * k)
+
+
 @partial(jax.jit, static_argnums=2)
 def cluster_radius(points: Array, weights: Array, k: int) -> Array:
     """The typical distance to the nearest of k centres, each put as far as can be from the rest.
 
     The spread of all the points says nothing of that if some of them lie far away.
     """
-    size = max(_SAMPLE, 2 * k)
+    size = sample_size(k)
     if len(points) > size:
         rows = evenly(weights, size)
         points, weights = points[rows], jnp.sign(weights[rows])
     points = counted(points, weights)
 
     def add(_: Array, nearest: Array) -> Array:
-        return jnp.minimum(nearest, jnp.sum((points - points[jnp.argmax(nearest)]) ** 2, axis=1))
+        farthest = points[jnp.argmax(nearest), None]
+        return jnp.minimum(nearest, jnp.sum((points - farthest) ** 2, axis=1))
 
     return sqrt(typical(lax.fori_loop(0, k, add, jnp.full_like(weights, jnp.inf)), weights))

@@ -20,7 +20,7 @@ def weighted_squares(weights: Array, offsets: Array) -> Array:
 
 def is_least(costs: Array) -> Array:
     """A mask with one entry in each column: its least."""
-    return jnp.arange(len(costs))[:, None] == jnp.argmin(costs, axis=0)
+    return jnp.arange(len(costs))[:, None] == jnp.argmin(costs, axis=0)[None]
 
 
 def all_but_least(costs: Array) -> Array:
