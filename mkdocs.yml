@@ -45,6 +45,7 @@ nav:
   - multistart.md
   - jax.md
   - problems.md
+  - estimators.md
   - troubleshooting.md
   - migrating.md
   - api.md

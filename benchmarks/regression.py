@@ -1,7 +1,14 @@
-"""MCP regression beside skglm. Each time includes the checks and the preparation of the data."""
+"""MCP regression beside skglm, and the cost of new shapes.
 
+Each time includes the checks and the preparation of the data.
+"""
+
+import time
+
+import jax
 import numpy as np
-from common import geometric_mean, header, row, setup, timed
+import scipy.sparse
+from common import geometric_mean, header, in_new_process, row, setup, timed
 
 import bssm_jax as bssm
 
@@ -34,8 +41,7 @@ def compare(X, y, alpha):
     return objective(X, y, alpha, *ours.value.x) / peer, ours, theirs
 
 
-if __name__ == "__main__":
-    setup(__doc__)
+def mcp():
     columns = "size", "α / α_max", "value / skglm's", "ms", "skglm / ours"
     header("MCP, γ = 3", *columns, "first call, s", "skglm's, s")
     speeds = []
@@ -50,3 +56,60 @@ if __name__ == "__main__":
                 "{} × {}".format(*size), share, f"{value:.4f}", 1e3 * ours.warm, speeds[-1], *firsts
             )
     print(f"\nThe geometric mean of the speeds is {geometric_mean(speeds):.2f}.")
+
+
+def first_calls(name):
+    X, y = correlated(507, 1000, 0.6, 100)
+    thinned = scipy.sparse.csr_array(np.where(X > 1.5, X, 0))
+    make = {
+        "sparse_regression": lambda m: bssm.problems.sparse_regression(X[:m], y[:m], 0.1),
+        "sparse_regression, sparse X": lambda m: bssm.problems.sparse_regression(
+            thinned[:m], y[:m], 0.1
+        ),
+        "clustering": lambda m: bssm.problems.clustering(X[:m, :10], 8),
+        "clusterwise_regression": lambda m: bssm.problems.clusterwise_regression(
+            X[:m, :3], y[:m], 2
+        ),
+    }[name]
+    first, *later = (timed(lambda m=m: make(m).minimize(), 1).compile for m in (500, 501, 503, 507))
+    row(name, first, sum(later), sum(later) / first)
+
+
+def shapes():
+    columns = "500 rows, s", "then 501, 503 and 507, s", "later / first"
+    header("Compile time; a process for each problem", "problem", *columns)
+    regressions = "sparse_regression", "sparse_regression, sparse X"
+    for name in (*regressions, "clustering", "clusterwise_regression"):
+        in_new_process("regression", f"first_calls({name!r})")
+
+
+def cold_search(library):
+    from sklearn.model_selection import GridSearchCV
+
+    X, y = correlated(*SIZES[-1])
+    X = X.astype(jax.dtypes.canonicalize_dtype(float))
+    alphas = np.abs(X.T @ (y - y.mean())).max() / len(y) * np.geomspace(1, 0.01, 20)
+    start, cpu = time.perf_counter(), time.process_time()
+    if library == "skglm":
+        from skglm import MCPRegression as Model
+    else:
+        from bssm_jax.estimators import SparseRegressor as Model
+    found = GridSearchCV(Model(gamma=3), {"alpha": alphas.astype(X.dtype)}, cv=5)
+    found.fit(X, y.astype(X.dtype))
+    seconds = time.perf_counter() - start, time.process_time() - cpu
+    row(
+        library, *seconds, f"{found.best_score_:.4f}", np.count_nonzero(found.best_estimator_.coef_)
+    )
+
+
+def search():
+    title = "`GridSearchCV` of MCP over 20 alphas and 5 folds, 1,000 × 5,000, from a cold process"
+    header(title, "library", "seconds", "CPU seconds", "best R²", "nonzeros")
+    for library in ("bssm_jax", "skglm"):
+        in_new_process("regression", f"cold_search({library!r})")
+
+
+if __name__ == "__main__":
+    parts = {f.__name__: f for f in (mcp, shapes, search)}
+    for part in setup(__doc__, parts):
+        parts[part]()

@@ -8,6 +8,7 @@ import re
 from pathlib import Path
 
 import bssm_jax as bssm
+from bssm_jax import estimators
 
 ROOT = Path(__file__).resolve().parents[1]
 # Their methods are for the solver to call.
@@ -23,7 +24,7 @@ LAYERS = [
     "_schedules",
     "_api",
     "problems theory",
-    "plot",
+    "estimators plot",
 ]
 
 
@@ -55,7 +56,7 @@ def public():
     makers = [
         f"BSSM.{name}{signature(getattr(bssm.BSSM, name))}" for name in ("paper", "nonsmooth")
     ]
-    return lines + makers
+    return lines + makers + list(describe("", "estimators", estimators))
 
 
 def test_names_and_signatures():
@@ -86,7 +87,7 @@ def test_every_call_of_the_first_release_still_binds():
 
 def test_the_api_page_has_every_name():
     entries = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
-    assert sorted(entries) == sorted(bssm.__all__)
+    assert sorted(entries) == sorted(bssm.__all__ + estimators.__all__)
 
 
 def test_imports_go_one_way_and_stay_out_of_private_jax():

@@ -9,6 +9,7 @@ import scipy.sparse
 from jax.experimental import sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist, pdist, squareform
+from sklearn.neighbors import kneighbors_graph
 
 import bssm_jax as bssm
 from bssm_jax import problems
@@ -171,6 +172,23 @@ def test_a_sparse_matrix_means_what_the_dense_one_does(convert):
     Q, (q, x) = np.triu(np.arange(-7.0, 18).reshape(5, 5)), np.arange(10.0).reshape(2, 5)
     problem = problems.quadratic(convert(Q), q)
     assert_allclose(problem.value(x), x @ Q @ x / 2 + q @ x, rtol=1e-6)
+
+
+@pytest.mark.parametrize("convert", [scipy.sparse.coo_array, sparse.BCOO.from_scipy_sparse])
+def test_a_pair_that_a_sparse_graph_lacks_is_missing(convert):
+    """One pair is stored on both sides, one on one side, and one as a distance of 0."""
+    graph = scipy.sparse.csr_array(([3.0, 3, 4, 0], ([0, 1, 2, 2], [1, 0, 1, 3])), (4, 4))
+    problem = problems.mds(convert(graph), dim=1)
+    assert problem.value([[0.0], [1], [8], [9]]) == (1 - 3) ** 2 + (7 - 4) ** 2 + 1
+
+
+@slow
+def test_mds_of_a_neighbour_graph(dtype):
+    points = np.random.default_rng(0).random((60, 2))
+    problem = problems.mds(kneighbors_graph(points, 12, mode="distance"))
+    result = problem.minimize()
+    assert result.success
+    assert_allclose(problem.distances(result.x), cdist(points, points), atol=1e-3)
 
 
 @slow

@@ -1,11 +1,14 @@
 """`sparse_regression`, against scikit-learn and the penalties' own thresholding rules."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from jax.experimental import sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from regression import correlated, objective
 from sklearn.linear_model import Lasso, LogisticRegression
@@ -41,6 +44,67 @@ def test_sparse_data(dtype, tol, intercept):
     fit = lasso(data.toarray(), Y, 0.05, fit_intercept=intercept)
     assert result.success
     assert_allclose(np.append(*result.x), np.append(fit.coef_, fit.intercept_), atol=10 * tol)
+
+
+def in_halves(data):
+    """Each entry twice, with half of its value."""
+    rows, columns = np.tile(np.nonzero(data), 2)
+    return scipy.sparse.coo_array((data[rows, columns] / 2, (rows, columns)), data.shape)
+
+
+def as_bcoo(data):
+    halves = in_halves(data)
+    return sparse.BCOO((halves.data, np.column_stack(halves.coords)), shape=data.shape)
+
+
+@pytest.mark.parametrize(
+    "convert", [scipy.sparse.csr_array, in_halves, pytest.param(as_bcoo, marks=slow)]
+)
+def test_a_sparse_column_of_timestamps(dtype, convert):
+    z = np.random.default_rng(0).normal(size=(200, 3))
+    data = np.column_stack([1.7e9 + 1e6 * z[:, 0], z[:, 1], z[:, 2] > 1]).astype(dtype)
+    y, exact = z[:, 0] + z[:, 1], data.astype(float)
+    problem = sparse_regression(convert(data), y, 0.01, penalty="l1")
+    result, fit = problem.minimize(), lasso(exact, y, 0.01)
+    least = np.mean((fit.predict(exact) - y) ** 2) / 2 + 0.01 * np.abs(fit.coef_).sum()
+    assert result.success
+    assert_allclose(result.fun, least, rtol=1e-5)
+    assert_allclose(result.x.coef, fit.coef_, rtol=1e-3)
+    assert_allclose(problem.args[0].spreads, exact.std(axis=0), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "convert", [np.asarray, jnp.asarray, pytest.param(scipy.sparse.csr_array, marks=slow)]
+)
+def test_weights_count_as_repeated_rows(dtype, tol, convert):
+    counts, data, y = np.arange(120) % 4, X + 3, Y.copy()
+    data[0], y[0] = 1e20, -1e25  # in a row of weight 0
+    result = sparse_regression(convert(data), y, 0.1, penalty="l1", weights=7 * counts).minimize()
+    fit = lasso(data.repeat(counts, axis=0), y.repeat(counts), 0.1)
+    assert result.success
+    assert_allclose(result.x.coef, fit.coef_, atol=10 * tol)
+    assert_allclose(result.x.intercept, fit.intercept_, atol=100 * tol)
+
+
+@slow
+def test_differentiable_in_the_weights(x64):
+    def first(weights):
+        problem = sparse_regression(X[:, :5], Y, 0.01, penalty="l1", weights=weights)
+        return problem.minimize().x.coef[0]
+
+    weights, change = 1.0 + np.arange(120) % 3, 1e-5 * np.cos(np.arange(120))
+    ends = [
+        Lasso(0.01, tol=1e-14).fit(X[:, :5], Y, weights + sign * change).coef_[0]
+        for sign in (-1, 1)
+    ]
+    assert_allclose(jax.jit(jax.grad(first))(weights) @ change, (ends[1] - ends[0]) / 2, rtol=1e-4)
+
+
+def test_the_named_tuple_of_an_old_pickle_loads():
+    assert pickle.loads(b"cbssm_jax.problems._linear_model\nCoefficients\n.")._fields == (
+        "coef",
+        "intercept",
+    )
 
 
 @slow
@@ -118,6 +182,8 @@ def test_alpha_is_tuned_by_gradient(x64):
         ({"y": [1, 2, 3]}, "`y` has shape"),
         ({"y": [1, 2], "loss": "logistic"}, "Labels must be"),
         ({"y": [1, 1], "loss": "logistic"}, "one class"),
+        ({"weights": [1, 0], "loss": "logistic"}, "one class"),
+        ({"weights": [1, -1]}, "`weights` has -1 in row 1"),
         ({"alpha": -1}, "`alpha`"),
         ({"penalty": "scad", "gamma": 1}, "`gamma`"),
         ({"penalty": "ridge"}, "`penalty`"),

@@ -101,13 +101,14 @@ def regressions(
     weights = data.weights(weights, "X", m, _columns.precision(X))
     columns = _columns.of(X, weights, options.intercept, shape)
     slope = SHRINKAGES[options.penalty].slope(options.alpha, options.gamma)
+    penalty = L1(Coefficients(data.on_device(slope), data.on_device(0.0)))
     for y in targets:
         y = data.per_row("y", y, "X", m)
         if options.logistic:
             _check_labels(y, weights, options.intercept)
         # The features stay out of `jit`, which would copy them.
         model = _model(columns._replace(features=None), padding.padded(y, shape[0]), *options)
-        model, penalty = model._replace(features=columns.features), L1(Coefficients(slope, 0.0))
+        model = model._replace(features=columns.features)
         yield Regression(_loss, _relief, (model,), phi=_phi, sampler=_guess, penalty=penalty)
 
 
