@@ -177,7 +177,7 @@ def _merged(X: Any, y: np.ndarray, weights: np.ndarray) -> tuple[Any, np.ndarray
     Under a nonconvex penalty, rounding can decide which local minimum a fit reaches. With these
     rows it cannot tell a weight from repeated rows, or one order of the rows from another.
     """
-    probe = np.random.default_rng(0).random(X.shape[1], X.dtype)
+    probe = np.random.default_rng(0).random(X.shape[1])
     # Unlike BLAS, these two products round every row in the same way, wherever it stands.
     keys = X @ probe if scipy.sparse.issparse(X) else np.einsum("ij,j->i", X, probe)
     order = np.flatnonzero(weights)

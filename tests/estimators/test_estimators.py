@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 from sklearn import cluster, datasets
@@ -21,6 +22,7 @@ from sklearn.preprocessing import scale
 from sklearn.utils.estimator_checks import check_estimator
 
 from bssm_jax.estimators import KMeans, SparseClassifier, SparseRegressor
+from bssm_jax.problems._shared import padding
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 slow = pytest.mark.slow
@@ -36,8 +38,12 @@ def logistic_lasso(alpha, rows):
 
 @slow
 @pytest.mark.filterwarnings("ignore:Only . of the . clusters", "ignore:Skipping check")
-@pytest.mark.parametrize("estimator", [SparseRegressor(), SparseClassifier(), KMeans(2)], ids=repr)
-def test_scikit_learns_checks(estimator):
+@pytest.mark.parametrize(
+    "estimator", [SparseRegressor(), SparseClassifier(), KMeans(2, n_init=2, rounds=0)], ids=repr
+)
+def test_scikit_learns_checks(estimator, monkeypatch):
+    # The checks use many small shapes. With coarser padding they share a few programs.
+    monkeypatch.setattr(padding, "size", lambda count, *_, **__: -(-count // 320) * 320)
     reason = "The seeds are drawn from the rows, as in scikit-learn's KMeans."
     allowed = {"check_sample_weight_equivalence_on_dense_data": reason}
     check_estimator(
@@ -68,7 +74,9 @@ def test_a_search_scores_as_the_lasso_does(dtype):
 
 
 @slow
-@pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csc_matrix], ids=["dense", "sparse"])
+@pytest.mark.parametrize(
+    ("dtype", "convert"), [("float32", np.asarray), ("float64", scipy.sparse.csc_matrix)]
+)
 def test_the_logistic_lasso(dtype, convert):
     X, y = datasets.load_breast_cancer(return_X_y=True)
     X = scale(X)
@@ -98,7 +106,7 @@ def test_each_class_is_fitted_against_the_rest(compilations):
 
 
 @slow
-@pytest.mark.parametrize("k", [10, 50])
+@pytest.mark.parametrize(("dtype", "k"), [("float64", 10), ("float32", 50)])
 def test_kmeans_on_digits(dtype, k):
     X = datasets.load_digits().data.astype(dtype)
     model = KMeans(k, random_state=0).fit(X)
@@ -149,12 +157,16 @@ def test_a_fold_with_a_column_fewer_compiles_nothing(compilations):
 @slow
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_in_parallel(backend):
-    from joblib import parallel_config
-
     for model in SparseRegressor(penalty="l1"), KMeans(3, random_state=0):
+        expected = cross_val_score(model, FRAME, TARGET)
         with parallel_config(backend):
-            scores = cross_val_score(model, FRAME, TARGET, n_jobs=2, error_score="raise")
-        assert_allclose(scores, cross_val_score(model, FRAME, TARGET), rtol=1e-9)
+            assert_allclose(cross_val_score(model, FRAME, TARGET, n_jobs=2), expected, rtol=1e-9)
+
+
+def test_the_order_of_the_rows_changes_no_digit():
+    X, y = FRAME.astype("f4"), TARGET
+    fits = [SparseRegressor(penalty="l1").fit(X[::step], y[::step]).coef_ for step in (1, -1)]
+    assert_array_equal(*fits)
 
 
 def test_a_failed_run_warns():

@@ -45,7 +45,7 @@ def of(X: Any, weights: Any, intercept: bool, shape: tuple[int, ...]) -> Columns
         with np.errstate(over="ignore", invalid="ignore"):
             columns = _on_host(X, jax.device_get(weights), intercept, shape)
         if np.isfinite(columns.squares).all():
-            return jax.device_put(columns)
+            return columns._replace(features=jax.device_put(columns.features))
     return _on_device(data.finite("X", X, 2), data.on_device(weights), intercept, shape)
 
 

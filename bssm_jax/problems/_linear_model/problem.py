@@ -100,14 +100,13 @@ def regressions(
     m = X.shape[0]
     weights = data.weights(weights, "X", m, _columns.precision(X))
     columns = _columns.of(X, weights, options.intercept, shape)
-    slope = SHRINKAGES[options.penalty].slope(options.alpha, options.gamma)
-    penalty = L1(Coefficients(data.on_device(slope), data.on_device(0.0)))
     for y in targets:
         y = data.per_row("y", y, "X", m)
         if options.logistic:
             _check_labels(y, weights, options.intercept)
         # The features stay out of `jit`, which would copy them.
-        model = _model(columns._replace(features=None), padding.padded(y, shape[0]), *options)
+        rest, y = columns._replace(features=None), padding.padded(y, shape[0])
+        model, penalty = _model(rest, y, *options)
         model = model._replace(features=columns.features)
         yield Regression(_loss, _relief, (model,), phi=_phi, sampler=_guess, penalty=penalty)
 
@@ -133,13 +132,14 @@ def _model(
     penalty: str,
     logistic: bool,
     intercept: bool,
-) -> Model:
+) -> tuple[Model, L1]:
     features, shares, means, offsets, squares = columns
     spreads = lax.stop_gradient(jnp.sqrt(jnp.where(squares > 0, squares, 1)))
     y = jnp.where(y > 0, 1, -1) if logistic else y
     y, alpha, gamma = (jnp.asarray(a, means.dtype) for a in (y, alpha, gamma))
     arrays = features, means, offsets, spreads, y, shares, alpha, gamma
-    return Model(*arrays, penalty, logistic, intercept)
+    model = Model(*arrays, penalty, logistic, intercept)
+    return model, L1(Coefficients(model.slope(alpha), jnp.zeros_like(alpha)))
 
 
 def _loss(x: Coefficients, model: Model) -> Array:

@@ -13,20 +13,23 @@ from jax import Array
 
 from bssm_jax._base.pytree import is_traced
 
-_BITS = 4  # the leading bits that a size keeps, so that padding adds less than an eighth
 _NEGLIGIBLE = 2**10  # entries, which cost less than the solver's own work on a step
 _MOST_COPIED = 2**26  # bytes; a second copy of more data would show in the peak of memory
 
 
-def size(count: int, width: int = 1) -> int:
-    """The size to which `count` rows of `width` entries are padded. It is its own padded size."""
-    step = 2 ** max(count.bit_length() - _BITS, (_NEGLIGIBLE // width).bit_length() - 1, 0)
+def size(count: int, width: int = 1, steps: int = 8) -> int:
+    """The size to which `count` rows of `width` entries are padded. It is its own padded size.
+
+    There are `steps` sizes from one power of two to the next, or fewer if the rows cost little.
+    """
+    most = max(count // steps, _NEGLIGIBLE // width, 1)
+    step = 2 ** (most.bit_length() - 1)
     return -(-count // step) * step
 
 
 def shape(rows: int, columns: int) -> tuple[int, int]:
-    """The padded rows of a matrix, and its padded columns."""
-    rows = size(rows, columns)
+    """The padded rows of a regression's X, and its padded columns."""
+    rows = size(rows, columns, steps=16)  # a working set's cost is quadratic in them
     return rows, size(columns, rows)
 
 
