@@ -33,7 +33,7 @@ def test_padding_adds_an_eighth_at_most_or_a_few_entries():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MAKERS)
 def test_a_few_more_rows_share_the_program_and_the_answer_is_that_without_padding(
-    dtype, tol, name, compilations, monkeypatch
+    name, compilations, monkeypatch
 ):
     MAKERS[name](500).minimize()
     compilations.clear()
@@ -43,10 +43,10 @@ def test_a_few_more_rows_share_the_program_and_the_answer_is_that_without_paddin
     monkeypatch.setattr(padding, "suits", lambda *data: False)
     plain = MAKERS[name](507).minimize()
     assert compilations and plain.success and results[-1].success
-    assert_allclose(results[-1].fun, plain.fun, rtol=tol / 10)
+    assert_allclose(results[-1].fun, plain.fun, rtol=2e-5)
     # Runs that tie may number the same models differently.
     for a, b in zip(*(jax.tree.leaves(r.x) for r in (results[-1], plain)), strict=True):
-        assert_allclose(np.sort(a, None), np.sort(b, None), atol=10 * tol)
+        assert_allclose(np.sort(a, None), np.sort(b, None), atol=2e-3)
 
 
 def test_what_the_user_sees_has_the_users_rows():

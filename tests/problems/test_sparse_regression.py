@@ -65,7 +65,7 @@ def test_a_sparse_column_of_timestamps(dtype, convert):
     data = np.column_stack([1.7e9 + 1e6 * z[:, 0], z[:, 1], z[:, 2] > 1]).astype(dtype)
     y, exact = z[:, 0] + z[:, 1], data.astype(float)
     problem = sparse_regression(convert(data), y, 0.01, penalty="l1")
-    result, fit = problem.minimize(), lasso(exact, y, 0.01)
+    result, fit = problem.minimize(), Lasso(0.01, tol=1e-7).fit(exact, y)
     least = np.mean((fit.predict(exact) - y) ** 2) / 2 + 0.01 * np.abs(fit.coef_).sum()
     assert result.success
     assert_allclose(result.fun, least, rtol=1e-5)
