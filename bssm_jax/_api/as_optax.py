@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +13,8 @@ from jax import Array, lax
 from bssm_jax._api import switches
 from bssm_jax._api.request import DEFAULT_METHOD, NO_LIMIT, Request
 from bssm_jax._base import inputs, meshes
-from bssm_jax._base.numerics import eps
-from bssm_jax._base.pytree import Layout, PyTree, conjugated, select
+from bssm_jax._base.numerics import eps, magnitude, ratio
+from bssm_jax._base.pytree import Carried, Layout, PyTree, conjugated, select
 from bssm_jax._engine import descend, loop
 from bssm_jax._engine import state as engine
 from bssm_jax._engine.descend import Descent
@@ -21,6 +22,8 @@ from bssm_jax._engine.scale import SLACK
 from bssm_jax._engine.state import Task
 from bssm_jax._objective.point import Point
 from bssm_jax.methods.base import Method
+
+_ROUNDINGS = 100  # by which two evaluations of one vector may differ
 
 
 class OptaxState(NamedTuple):
@@ -30,6 +33,9 @@ class OptaxState(NamedTuple):
     grad: PyTree
     run: list[Array]  # flat, so that optax finds no field of the same name further down
     slack: Array  # by how much adding the last updates may have rounded each parameter
+    count: Array  # type: ignore[assignment]  # of the updates so far
+    curvature: Array  # of φ along the last step, which says how far rounding moves the gradient
+    downhill: Array | None  # what `_downhill` gave when the run ended, if there is a set
 
 
 def as_optax(
@@ -40,7 +46,8 @@ def as_optax(
     Like that of `optax.lbfgs`, its `update` takes `value`, `grad` and `value_fn`, all of
     φ = g − h, and passes on those further keyword arguments that `value_fn` names. The direction
     comes from `grad`, so put this first in an `optax.chain`. The updates are zero once the run
-    has ended, until the parameters or the objective change.
+    has ended, until the parameters, the objective or the set change. A parameter whose `grad` is
+    None, as Equinox gives for a Python float, is held fixed.
 
     >>> phi = lambda x: jnp.sum(x**4 - x**2 - x)
     >>> optimiser, x = bssm.as_optax(), jnp.ones(1)
@@ -77,7 +84,10 @@ def as_optax(
 
     def init(params: PyTree) -> OptaxState:
         with switches.aside(params):
-            return _init(blank, inputs.point("params", params))
+            checked = inputs.model("params", params)
+            if checked is params:  # to optax, each number in a list is a leaf of its own
+                checked = inputs.point("params", jax.tree.map(jnp.asarray, params))
+            return _init(blank, checked)
 
     def update(
         updates: PyTree,
@@ -94,7 +104,9 @@ def as_optax(
         inputs.function("value_fn", value_fn)
         asked = request(value_fn, _named_by(value_fn, extra))
         with switches.aside(params):
-            return _update(asked, state, inputs.model("params", params), value, grad)
+            if len(jax.tree.leaves(grad)) < len(jax.tree.leaves(params)):
+                return _update(asked, state, _held(params, grad), value, grad, True)
+            return _update(asked, state, inputs.model("params", params), value, grad, False)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
@@ -117,12 +129,29 @@ def _named_by(function: Callable[..., Array], extra: dict[str, Any]) -> dict[str
     return {name: value for name, value in extra.items() if name in parameters}
 
 
+def _held(params: PyTree, grad: PyTree) -> PyTree:
+    """The parameters, of which those that have no gradient are carried."""
+    try:
+        held = jax.tree.map(lambda a, slope: Carried.of(a) if slope is None else a, params, grad)
+    except ValueError as error:
+        raise ValueError(f"`grad` must have the structure of `params`. {error}") from None
+    return inputs.model("params", held)
+
+
 @jax.jit
 def _init(request: Request, params: PyTree) -> OptaxState:
     task, x = request.begin(params)
     layout = task.objective.layout
     descent, value = descend.begin(task, engine.init(task, x)), jnp.full((), jnp.inf, x.dtype)
-    state = OptaxState(value, _like_grad(layout, 0 * x), jax.tree.leaves(descent), 0 * x)
+    state = OptaxState(
+        value=value,
+        grad=_like_grad(layout, 0 * x),
+        run=jax.tree.leaves(descent),
+        slack=0 * x,
+        count=jnp.int32(0),
+        curvature=jnp.zeros((), x.dtype),
+        downhill=0 * x if task.region.constrained else None,
+    )
     return meshes.retyped(state, layout.varying)
 
 
@@ -131,11 +160,19 @@ def _like_grad(layout: Layout, v: Array) -> PyTree:
     return layout.treedef.unflatten(layout.variables(layout.unravel(v)))
 
 
-@jax.jit
+@partial(jax.jit, static_argnums=5)
 def _update(
-    request: Request, state: OptaxState, params: PyTree, value: Array, grad: PyTree
+    request: Request, state: OptaxState, params: PyTree, value: Array, grad: PyTree, held: bool
 ) -> tuple[PyTree, OptaxState]:
+    """`held` says whether `grad` has left out some parameters, which `init` could not know."""
     task = lax.stop_gradient(request.pose(Layout.of(params)))
+    if state.slack.size != (size := task.objective.layout.size):
+        if not held:
+            raise ValueError(
+                f"`state` is for {state.slack.size} variables, but `params` has {size}. Call "
+                "`init` on these parameters."
+            )
+        state = _init(request, params)._replace(count=state.count)
     layout, (state, value) = task.objective.layout, meshes.retyped((state, value))
     x, value = layout.ravel(params), jnp.asarray(value, layout.dtype)
     if layout.is_complex:  # callers of optax conjugate `grad` or not, so it cannot be relied on
@@ -152,7 +189,16 @@ def _update(
         outside = task.region.repair(x + step) - (x + step)
         step += jnp.sign(outside) * eps(x) * jnp.abs(step)
     gradient = conjugated(_like_grad(layout, point.gradient))
-    known = OptaxState(point.fun, gradient, jax.tree.leaves(descent), slack)
+    secant = ratio(magnitude(point.gradient - given.gradient), magnitude(point.x - x), jnp.nan)
+    known = OptaxState(
+        value=point.fun,
+        grad=gradient,
+        run=jax.tree.leaves(descent),
+        slack=slack,
+        count=optax.safe_increment(state.count),
+        curvature=jnp.where(jnp.isfinite(secant), secant, state.curvature),
+        downhill=_downhill(task, descent.run) if task.region.constrained else None,
+    )
     return _like_grad(layout, step), meshes.retyped(known, layout.varying)
 
 
@@ -165,6 +211,10 @@ def _resume(task: Task, state: OptaxState, given: Point) -> Descent:
     same = (run.nfev > 0) & jnp.all(jnp.abs(given.x - run.point.x) <= rounding)
     noise = SLACK * jnp.fmax(run.point.noise, run.scale.first_noise)
     same &= jnp.abs(given.fun - run.point.fun) <= noise
+    same &= ~_has_new_gradient(run.point, given, state.curvature, run.running)
+    if state.downhill is not None:
+        shift = magnitude(_downhill(task, run) - state.downhill)
+        same &= ~(shift > _ROUNDINGS * eps(given.x) * magnitude(state.downhill))
     # The way from our last point to the caller's is a step like any other to learn from.
     last = select((run.nfev > 0) & run.point.finite, run.point, given)
     moved = fresh._replace(method=old.method, boost=old.boost)
@@ -172,3 +222,30 @@ def _resume(task: Task, state: OptaxState, given: Point) -> Descent:
     # An infeasible point, or a NaN gradient at a kink, needs an evaluation of our own.
     usable = given.finite & jnp.all(jnp.abs(fresh.run.trial - given.x) <= rounding)
     return select(same, old, select(usable, descend.take_in(task, moved, given), fresh))
+
+
+def _downhill(task: Task, run: engine.Run) -> Array:
+    """The projection of a long step down the gradient, which shows whether the set has changed.
+
+    It is zero while the run is under way, as each of its steps meets the set in any case.
+    """
+    x, gradient = run.point.x, run.point.gradient
+
+    def projected() -> Array:
+        z = x - gradient * ratio(jnp.maximum(magnitude(x), 1), magnitude(gradient))
+        return task.region.project(z, task.region.no_face(z))[0]
+
+    return lax.cond(run.running, lambda: jnp.zeros_like(x), projected)
+
+
+def _has_new_gradient(ours: Point, given: Point, curvature: Array, running: Array) -> Array:
+    """Whether two gradients at one x differ by more than rounding. Then φ has changed.
+
+    The terms that cancel in a gradient are about L‖x‖ in size, for the curvature L, or √(L|φ|)
+    where they are residuals. A run that is under way evaluates φ again in any case, so it begins
+    anew only if its direction may no longer descend.
+    """
+    size = magnitude(ours.gradient)
+    terms = size + curvature * magnitude(ours.x) + jnp.sqrt(curvature * jnp.abs(ours.fun))
+    allowed = _ROUNDINGS * eps(ours.x) * terms + jnp.where(running, size, 0)
+    return magnitude(given.gradient - ours.gradient) > allowed

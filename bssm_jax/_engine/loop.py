@@ -8,15 +8,18 @@ from bssm_jax._base.pytree import select, when
 from bssm_jax._engine.descend import Descent, begin, descend, trip
 from bssm_jax._engine.examine import examine
 from bssm_jax._engine.hull import certify
-from bssm_jax._engine.outer import tighten
+from bssm_jax._engine.multipliers import decide
 from bssm_jax._engine.state import Run, Task
 
 
 @jax.named_scope("examine")
 def review(task: Task, run: Run) -> Run:
     """End a run whose descent is over, or send it down again."""
-    examined = (certify if task.method.takes_kinks() else examine)(task, run)
-    return examined if task.conditions is None else tighten(task, examined, run.running)
+    if task.method.takes_kinks():
+        examined, newton = certify(task, run), 0 * run.point.x
+    else:
+        examined, newton = examine(task, run)
+    return decide(task, run, examined, newton) if task.has_multipliers else examined
 
 
 def finish(task: Task, run: Run) -> Run:
