@@ -334,3 +334,22 @@ def test_localization_tells_the_truth():
         ranges = (cdist([source], sensors)[0] + noise).astype(np.float32).astype(float)
         x, fun = solved(problems.source_localization(sensors, ranges))
         assert_sum_of_squares(fun, cdist([x], sensors)[0] - ranges, np.abs(ranges) / 1000)
+
+
+def test_masked_data_are_refused():
+    points = np.ma.masked_equal([[0.0, 1], [9999, 2], [3, 4]], 9999)
+    column, whole = points[:, 0], np.ones((3, 2))
+    for make in (
+        lambda: problems.clustering(points, 2),
+        lambda: problems.clustering(whole, 2, column),
+        lambda: problems.clusterwise_regression(whole, column, 2),
+        lambda: problems.fermat_weber(points),
+        lambda: problems.mds(column),
+        lambda: problems.network(points, 2),
+        lambda: problems.quadratic(np.eye(3), column),
+        lambda: problems.source_localization(whole, column),
+        lambda: problems.sparse_regression(points, whole[:, 0], 0.1),
+        lambda: problems.sparse_regression(whole, column, 0.1),
+    ):
+        with pytest.raises((TypeError, ValueError), match="mask"):
+            make()
