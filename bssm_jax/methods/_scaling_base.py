@@ -18,7 +18,7 @@ class Scaling(Module, abc.ABC):
     """
 
     needs_h: ClassVar[bool] = False  # whether the rule calls `objective.subgradient`
-    _takes_sizes: ClassVar[bool] = False  # whether H is grown from the sizes of the variables
+    _takes_scales: ClassVar[bool] = False  # whether H is grown from the sizes of the variables
     _costly: ClassVar[bool] = True  # whether a use of H costs more than a few passes over x
 
     def init(self, objective: Objective, x: Array) -> Any:
@@ -51,7 +51,7 @@ class Scaling(Module, abc.ABC):
         """H⁻¹v for the whole H, grown from the inverse diag(initial); None if there is no more."""
         return None
 
-    def _for_penalties(self, size: int) -> "Scaling":
+    def _for_penalties(self, size: int, kinked: bool) -> "Scaling":
         """As `Method.for_penalties`."""
         return self
 
