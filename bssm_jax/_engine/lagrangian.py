@@ -154,5 +154,6 @@ class Lagrangian(Module):
             unavoidable = jnp.minimum(found.kinks.gaps, finest)
             gap -= dot(weights, unavoidable) + 4 * eps(fun) * found.terms.size
             # A constant in φ must not hide the gap, so the kinks' own terms are a limit too.
-            kink_error = ratio(gap, jnp.minimum(jnp.abs(fun), dot(weights, kink_sizes)), gap > 0)
+            limit = jnp.minimum(jnp.abs(fun), dot(weights, kink_sizes))
+            kink_error = ratio(gap, limit, (gap > 0).astype(gap.dtype))
         return row_error, kink_error

@@ -150,7 +150,9 @@ def _sample(
 
         def include(total: Array, response: Array) -> Array:
             here = (jnp.arange(3, dtype=jnp.int32) == kind).reshape(3, *[1] * response.ndim)
-            return jnp.hypot(total, jnp.where(here & jnp.isfinite(response), response[None], 0))
+            return jnp.hypot(
+                total, jnp.where(here & jnp.isfinite(response)[None], response[None], 0)
+            )
 
         return jax.tree.map(include, sums, product(scales[kind] * scatter_like(both, index)))
 
@@ -186,4 +188,5 @@ def _stationarity(task: Task, run: Run, terms: Array, largest: Array) -> Array:
         coupled = (left != gradient) & (left != 0)
         shared = magnitude(jnp.where(coupled, terms + jnp.abs(run.point.gradient), 0))
         terms += jnp.where(coupled, shared / x.size**0.5, 0)
-    return length(jnp.minimum(ratio(jnp.abs(left), terms, left != 0), 1)) / x.size**0.5
+    relative = ratio(jnp.abs(left), terms, (left != 0).astype(left.dtype))
+    return length(jnp.minimum(relative, 1)) / x.size**0.5
