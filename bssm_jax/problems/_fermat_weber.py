@@ -13,12 +13,13 @@ from bssm_jax._base.pytree import Layout
 from bssm_jax.constraints.base import Constraints, Region
 from bssm_jax.constraints.box import Box
 from bssm_jax.constraints.polyhedron import Polyhedron
-from bssm_jax.problems import _data, _robust
-from bssm_jax.problems._splits import rounded_root, weighted_squares
-from bssm_jax.problems.base import Problem
+from bssm_jax.problems._shared import data, robust
+from bssm_jax.problems._shared.splits import rounded_root, weighted_squares
+from bssm_jax.problems.base import Problem, own_work
 from bssm_jax.results import Result
 
 
+@own_work
 def fermat_weber(
     sites: Any, weights: Any = None, squared: bool = False, *, dim: int | None = None
 ) -> "FermatWeber":
@@ -39,16 +40,17 @@ def fermat_weber(
     is_set = [isinstance(s, Constraints) for s in sites] if isinstance(sites, (list, tuple)) else []
     sets = [site for site, flag in zip(sites, is_set, strict=False) if flag] if is_set else []
     if not sets:
-        points = _data.finite("sites", sites, 2)
+        points = data.finite("sites", sites, 2)
     elif not all(is_set):
-        points = _data.finite("sites", [s for s in sites if not isinstance(s, Constraints)], 2)
+        points = data.finite("sites", [s for s in sites if not isinstance(s, Constraints)], 2)
     else:
         points = jnp.zeros((0, _dimension(sets) if dim is None else inputs.count("dim", dim)))
     if dim is not None and dim != points.shape[1]:
         raise ValueError(f"`dim` is {dim}, but the `sites` have {points.shape[1]} coordinates.")
-    weights = _data.weights(weights, "sites", len(points) + len(sets), points.dtype)
+    weights = data.weights(weights, "sites", len(points) + len(sets), points.dtype)
     if sets:
         weights = weights[np.argsort(is_set, kind="stable")]
+    weights = data.on_device(weights)
     origin = jnp.zeros(points.shape[1], points.dtype)
     regions = tuple(site.bind(Layout.of(origin)) for site in sets)
 
@@ -80,11 +82,11 @@ def _middle_and_size(points: Array, regions: Any, weights: Array) -> tuple[Array
     x = jnp.zeros(points.shape[1], points.dtype)
     if regions and len(points):
         own = weights[: len(points)]
-        x = jnp.where(jnp.any(own > 0), _robust.middle(points, own), x)
-    middle = _robust.middle(_nearest(x, points, regions), weights)
+        x = jnp.where(jnp.any(own > 0), robust.middle(points, own), x)
+    middle = robust.middle(_nearest(x, points, regions), weights)
     distances = _lengths(_offsets(middle, points, regions))
     weights = jnp.where(distances > 0, weights, 0)
-    return middle, jnp.where(jnp.any(weights > 0), _robust.median(distances, weights), 1)
+    return middle, jnp.where(jnp.any(weights > 0), robust.median(distances, weights), 1)
 
 
 def _offsets(x: Array, points: Array, regions: tuple[Region, ...]) -> Array:
@@ -93,7 +95,7 @@ def _offsets(x: Array, points: Array, regions: tuple[Region, ...]) -> Array:
 
 def _lengths(offsets: Array, weights: Array | float = 1.0, radius: Array | None = None) -> Array:
     """The weighted lengths of the rows, rounded within `radius` if that is given."""
-    offsets, units = _robust.shrunk(offsets)
+    offsets, units = robust.shrunk(offsets)
     squares = jnp.sum(offsets**2, axis=1)
     roots = sqrt(squares) if radius is None else rounded_root(squares, radius)
     return weights * units * roots
@@ -135,6 +137,7 @@ def _sample(key: Array, points: Array, regions: Any, weights: Array, *frame: Arr
 
 
 class FermatWeber(Problem):
+    @own_work
     def distances(self, x: Any) -> Array:
         """The distance from x to each point site, and then to each set."""
         return _lengths(_offsets(self._point("x", x), *self.args[:2]))

@@ -12,9 +12,11 @@ from bssm_jax._base import inputs
 from bssm_jax._base.numerics import eps, norm
 from bssm_jax._base.pytree import STATIC
 from bssm_jax._objective.objective import Curved
-from bssm_jax.problems import _data, _robust, _seeding
-from bssm_jax.problems._partition import Partition
-from bssm_jax.problems._splits import all_but_least, is_least, rounded_root
+from bssm_jax.problems._clustering import seeding as _seeding
+from bssm_jax.problems._shared import data, robust
+from bssm_jax.problems._shared.partition import Partition
+from bssm_jax.problems._shared.splits import all_but_least, is_least, rounded_root
+from bssm_jax.problems.base import own_work
 
 _CANDIDATES = 32  # nodes near a centre that may take its place
 _TREES = 16  # of a batch of relaxed answers, how many to snap
@@ -22,6 +24,7 @@ _ROUNDING = 0.02  # the radius within which a length is rounded, as a share of a
 _EFFORT = 16, 4  # the starts and rounds of `minimize()`
 
 
+@own_work
 def network(nodes: Any, k: int, metric: Literal["l2", "l1"] = "l2") -> "Network":
     """Choose k centres and a root among the nodes, for the least total length of links.
 
@@ -33,10 +36,10 @@ def network(nodes: Any, k: int, metric: Literal["l2", "l1"] = "l2") -> "Network"
     >>> print(problem.tree(problem.multistart(jax.random.key(0), 8).runs.x).cost)
     12.0
     """
-    nodes = _data.finite("nodes", nodes, 2)
+    nodes = data.finite("nodes", nodes, 2)
     inputs.choice("metric", metric, ("l2", "l1"))
     g, h, phi = _FUNCTIONS[metric]
-    k = _data.groups(k, "nodes", len(nodes))
+    k = data.groups(k, "nodes", len(nodes))
     args = nodes, _radius(nodes, k)
     return Network(g, h, args, phi=phi, perturb=_perturb, k=k, metric=metric)
 
@@ -44,9 +47,9 @@ def network(nodes: Any, k: int, metric: Literal["l2", "l1"] = "l2") -> "Network"
 @partial(jax.jit, static_argnums=1)
 def _radius(nodes: Array, k: int) -> Array:
     ones = jnp.ones_like(nodes[:, 0])
-    size = _robust.cluster_radius(nodes, ones, k)
-    size = jnp.where(size > 0, size, _robust.cluster_radius(nodes, ones, 1))
-    resolution = 8 * eps(size) * _robust.median(jnp.max(jnp.abs(nodes), axis=1), ones)
+    size = robust.cluster_radius(nodes, ones, k)
+    size = jnp.where(size > 0, size, robust.cluster_radius(nodes, ones, 1))
+    resolution = 8 * eps(size) * robust.median(jnp.max(jnp.abs(nodes), axis=1), ones)
     return _ROUNDING * jnp.where(size > 0, size, 1) + resolution
 
 
@@ -70,6 +73,7 @@ class Network(Partition):
     _: dataclasses.KW_ONLY
     metric: str = dataclasses.field(metadata=STATIC)
 
+    @own_work
     def tree(self, x: Any) -> Tree:
         """Snap x to nodes, then swap centres for nearby nodes while that helps.
 
@@ -82,9 +86,9 @@ class Network(Partition):
     def _shape(self) -> tuple[int, ...]:
         return self.k + 1, self.args[0].shape[1]
 
-    def _tolerance(self) -> Array:
+    def _tolerances(self, own_start: bool) -> dict[str, Any]:
         radius = lax.stop_gradient(self.args[1])  # which one far node does not change, unlike ‖x‖
-        return eps(radius) ** 0.5 * radius
+        return {"atol": eps(radius) ** 0.5 * radius, "rtol": 0.0}
 
     def _options(self) -> dict[str, Any]:
         return super()._options() | {"phi": _CURVED[self.metric]}
@@ -113,7 +117,7 @@ class Network(Partition):
 
 def _lengths(metric: str, a: Array, b: Array, radius: Array | None = None) -> Array:
     """From each row of a to each row of b; rounded within `radius` if that is given."""
-    offsets = a[:, None] - b
+    offsets = a[:, None] - b[None]
     if radius is None:
         return norm(offsets, axis=-1) if metric == "l2" else jnp.sum(jnp.abs(offsets), axis=-1)
     if metric == "l2":
@@ -191,7 +195,7 @@ def _snap(metric: str, nodes: Array, relaxed: Array) -> Array:
 
     def remoteness(centres: Array, j: Array, point: Array) -> Array:
         """Of each node from the point; infinite for those that the other centres hold."""
-        holds = (jnp.arange(k) != j) & (centres == jnp.arange(len(nodes))[:, None])
+        holds = (jnp.arange(k) != j)[None] & (centres[None] == jnp.arange(len(nodes))[:, None])
         return jnp.where(holds.any(axis=1), jnp.inf, _lengths(metric, nodes, point[None])[:, 0])
 
     def place(j: Array, centres: Array) -> Array:

@@ -9,6 +9,7 @@ import scipy.sparse
 from jax.experimental import sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist, pdist, squareform
+from sklearn.neighbors import kneighbors_graph
 
 import bssm_jax as bssm
 from bssm_jax import problems
@@ -173,6 +174,23 @@ def test_a_sparse_matrix_means_what_the_dense_one_does(convert):
     assert_allclose(problem.value(x), x @ Q @ x / 2 + q @ x, rtol=1e-6)
 
 
+@pytest.mark.parametrize("convert", [scipy.sparse.coo_array, sparse.BCOO.from_scipy_sparse])
+def test_a_pair_that_a_sparse_graph_lacks_is_missing(convert):
+    """One pair is stored on both sides, one on one side, and one as a distance of 0."""
+    graph = scipy.sparse.csr_array(([3.0, 3, 4, 0], ([0, 1, 2, 2], [1, 0, 1, 3])), (4, 4))
+    problem = problems.mds(convert(graph), dim=1)
+    assert problem.value([[0.0], [1], [8], [9]]) == (1 - 3) ** 2 + (7 - 4) ** 2 + 1
+
+
+@slow
+def test_mds_of_a_neighbour_graph(dtype):
+    points = np.random.default_rng(0).random((60, 2))
+    problem = problems.mds(kneighbors_graph(points, 12, mode="distance"))
+    result = problem.minimize()
+    assert result.success
+    assert_allclose(problem.distances(result.x), cdist(points, points), atol=1e-3)
+
+
 @slow
 def test_a_sparse_matrix_stays_sparse(dtype, tol):
     n = 200_000
@@ -316,3 +334,22 @@ def test_localization_tells_the_truth():
         ranges = (cdist([source], sensors)[0] + noise).astype(np.float32).astype(float)
         x, fun = solved(problems.source_localization(sensors, ranges))
         assert_sum_of_squares(fun, cdist([x], sensors)[0] - ranges, np.abs(ranges) / 1000)
+
+
+def test_masked_data_are_refused():
+    points = np.ma.masked_equal([[0.0, 1], [9999, 2], [3, 4]], 9999)
+    column, whole = points[:, 0], np.ones((3, 2))
+    for make in (
+        lambda: problems.clustering(points, 2),
+        lambda: problems.clustering(whole, 2, column),
+        lambda: problems.clusterwise_regression(whole, column, 2),
+        lambda: problems.fermat_weber(points),
+        lambda: problems.mds(column),
+        lambda: problems.network(points, 2),
+        lambda: problems.quadratic(np.eye(3), column),
+        lambda: problems.source_localization(whole, column),
+        lambda: problems.sparse_regression(points, whole[:, 0], 0.1),
+        lambda: problems.sparse_regression(whole, column, 0.1),
+    ):
+        with pytest.raises((TypeError, ValueError), match="mask"):
+            make()

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 
 from bssm_jax._base.numerics import dot, ratio
-from bssm_jax.problems import _robust
+from bssm_jax.problems._shared import robust
 
 _SPARE = 10  # vectors beyond those wanted, which speed up the subspace iteration
 _ITERATIONS = 12
@@ -16,20 +16,20 @@ def classical_scaling(delta: Array, known: Array, dim: int) -> Array:
     """Coordinates from the leading eigenvectors of the doubly centred squares."""
     n, keys = len(delta), random.split(random.key(0))
     delta = jnp.where(known, delta, 0)
-    size = jnp.sqrt(_robust.typical(delta.ravel() ** 2, known.ravel().astype(delta.dtype)))
+    size = jnp.sqrt(robust.typical(delta.ravel() ** 2, known.ravel().astype(delta.dtype)))
     known |= jnp.eye(n, dtype=bool)
     delta = lax.cond(jnp.all(known), lambda: delta, lambda: _filled(delta, known, size))
     unit = jnp.max(delta)
     squares = ratio(delta, unit) ** 2
 
     def gram(v: Array) -> Array:
-        product = dot(squares, v - jnp.mean(v, axis=0))
-        return (jnp.mean(product, axis=0) - product) / 2
+        product = dot(squares, v - jnp.mean(v, axis=0, keepdims=True))
+        return (jnp.mean(product, axis=0, keepdims=True) - product) / 2
 
     basis = random.normal(keys[0], (n, min(n, dim + _SPARE)), delta.dtype)
     basis = lax.fori_loop(0, _ITERATIONS, lambda _, v: jnp.linalg.qr(gram(v))[0], basis)
     values, vectors = jnp.linalg.eigh(dot(basis.T, gram(basis)))
-    x = unit * (dot(basis, vectors) * jnp.sqrt(jnp.maximum(values, 0)))[:, ::-1][:, :dim]
+    x = unit * (dot(basis, vectors) * jnp.sqrt(jnp.maximum(values[None], 0)))[:, ::-1][:, :dim]
     x = jnp.pad(x, ((0, 0), (0, dim - x.shape[1])))
     # About the median, most points keep their digits however far the others are.
     x -= jnp.median(x, axis=0, keepdims=True)

@@ -7,15 +7,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from bssm_jax._base.numerics import dot, eps, length
-from bssm_jax._engine.scale import shares
+from bssm_jax._base.numerics import dot, eps
 from bssm_jax._objective.objective import Curved
 from bssm_jax._schedules.blocks import Blocks, by_platform
 from bssm_jax.methods import beta, boost, scaling
 from bssm_jax.methods.bssm import BSSM
-from bssm_jax.problems import _data, _nearest, _robust, _seeding
-from bssm_jax.problems._partition import Partition
-from bssm_jax.problems._splits import all_but_least, weighted_squares
+from bssm_jax.problems._clustering import nearest as _nearest
+from bssm_jax.problems._clustering import seeding as _seeding
+from bssm_jax.problems._shared import data, padding, robust
+from bssm_jax.problems._shared.partition import Partition
+from bssm_jax.problems._shared.splits import all_but_least, weighted_squares
+from bssm_jax.problems.base import own_work
 
 Totals = tuple[Array, Array, Array]  # squares by coordinate; residuals and weights by cluster
 
@@ -26,27 +28,12 @@ _FINE, _ROUNDINGS = 1e-10, 64  # the same for fewer points, unless that is less 
 _SETTLED = 0.6  # eps of a coordinate: just over half of the gap to the next float
 _EFFORT, _EFFORT_ON_MANY = (8, 12), (4, 2)  # the starts and rounds of `minimize()`
 
-_SEARCHABLE = (
-    100  # of the finest steps of a line search; it may be unable to cut back a shorter one
-)
-
-
-class _Memory(scaling.LBFGS):
-    """L-BFGS that leaves short steps to Lloyd, whose own need no search.
-
-    Beside a far centre, the steps of all the others are short.
-    """
-
-    def update(self, objective: Any, state: Any, x: Array, s: Array, u: Array) -> Any:
-        long = length(s) > _SEARCHABLE * shares(x).rtol * length(x)
-        return super().update(objective, state, x, s, jnp.where(long, u, 0))
-
-
 # β = 1 is Lloyd's step, and any β below 2 lowers φ too. So a boost has little left to gain, and
 # old pairs go stale as points change clusters.
-_METHOD = BSSM(beta=beta.BB1(1, 1.9), scaling=_Memory(2), boost=boost.Off())
+_METHOD = BSSM(beta=beta.BB1(1, 1.9), scaling=scaling.LBFGS(2), boost=boost.Off())
 
 
+@own_work
 def clustering(points: Any, k: int, weights: Any = None) -> "Clustering":
     """Minimise Σᵢ wᵢ minⱼ ‖aᵢ − cⱼ‖² over k centres, the rows of x.
 
@@ -60,20 +47,36 @@ def clustering(points: Any, k: int, weights: Any = None) -> "Clustering":
     >>> print(best.fun, jnp.bincount(problem.labels(best.x)))
     1.0 [2 2]
     """
-    points = _data.finite("points", points, 2)
-    weights = _data.weights(weights, "points", len(points), points.dtype)
-    k = _data.groups(k, "points", len(points))
-    return Clustering(_g, _h, (points, weights), phi=_phi, perturb=_seeding.swap, k=k)
+    points = data.finite("points", points, 2)
+    weights = data.weights(weights, "points", len(points), points.dtype)
+    args = points, data.on_device(weights)
+    k = data.groups(k, "points", len(points))
+    return Clustering(_g, _h, args, phi=_phi, perturb=_seeding.swap, k=k)
 
 
 class Clustering(Partition):
+    @own_work
     def labels(self, x: Any, points: Any = None) -> Array:
         """The index of the nearest centre, for the problem's points or for new ones."""
         x = self._point("x", x)
-        points = self.args[0] if points is None else _data.finite("points", points, 2)
+        points = self.args[0] if points is None else data.finite("points", points, 2)
         if points.shape[1] != x.shape[1]:
             raise ValueError(f"`points` has shape {points.shape}, but needs {x.shape[1]} columns.")
-        return _labels(x, points)
+        if not padding.suits_a_copy(x, points):
+            return _labels(x, points)
+        rows = self._rows(len(points))
+        return _labels(x, padding.padded(points, rows, repeat=True))[: len(points)]
+
+    def _rows(self, count: int) -> int:
+        """The padded count of points. It crosses no count at which the recipe changes."""
+        limits = robust.sample_size(self.k), _seeding.sample_size(self.k), _MANY_POINTS
+        width = self.k + 3 * self.args[0].shape[1]
+        return min([padding.size(count, width), *(limit for limit in limits if limit >= count)])
+
+    def _padded(self) -> tuple[Array, ...]:
+        points, weights = self.args
+        rows = self._rows(len(points))
+        return padding.padded(points, rows, repeat=True), padding.padded(weights, rows)
 
     def _shape(self) -> tuple[int, ...]:
         return self.k, self.args[0].shape[1]
@@ -84,10 +87,10 @@ class Clustering(Partition):
             "method": _METHOD,
         }
 
-    def _tolerance(self) -> Array:
+    def _tolerances(self, own_start: bool) -> dict[str, Any]:
         points, weights = lax.stop_gradient(self.args)
         share = _COARSE if len(points) > _MANY_POINTS else max(_FINE, _ROUNDINGS * eps(points))
-        return share * _robust.cluster_radius(points, weights, self.k)
+        return {"atol": share * robust.cluster_radius(points, weights, self.k), "rtol": 0.0}
 
     def _effort(self) -> tuple[int, int]:
         return _EFFORT_ON_MANY if len(self.args[0]) > _MANY_POINTS else _EFFORT
