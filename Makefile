@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 CUDA := .venv-cuda
 
-.PHONY: demo test test-all lint wheel docs bench bench-gpu time-gpu notebooks
+.PHONY: demo test test-all scoreboard lint wheel docs bench bench-gpu time-gpu notebooks
 
 demo: $(VENV)/.with-core
 	$(BIN)/python -m bssm_jax
@@ -18,6 +18,10 @@ test: $(VENV)/.with-test
 test-all: $(VENV)/.with-test
 	$(PYTEST)
 	BSSM_OPTIMISE=1 $(PYTEST) -m optimised
+
+# How far each status can be trusted. SETS may name some of the sets, or add --details.
+scoreboard: $(VENV)/.with-test
+	$(BIN)/python benchmarks/scoreboard.py $(SETS)
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
@@ -31,7 +35,7 @@ docs: $(VENV)/.with-docs
 	$(BIN)/mkdocs build
 
 bench: $(VENV)/.with-peers
-	set -e; for name in trust speed regression nonsmooth constrained quadratic derivatives \
+	set -e; for name in scoreboard speed regression kinks constrained quadratic derivatives \
 		specialists scale paper; do $(BIN)/python benchmarks/$$name.py; done
 
 # Counts from the compiler for an A100, which need no GPU.
@@ -46,6 +50,7 @@ notebooks: $(VENV)/.with-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --execute --inplace \
 		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
 	$(BIN)/python docs/recovery.py
+	$(BIN)/python docs/path.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -158,7 +158,7 @@ def _hs74_rows(x):
 def hock_schittkowski_programs():
     with jax.enable_x64(True):
         programs = {problem.name: _restated(problem) for problem in _sif2jax_problems()}
-    return programs | {"HS74": programs["HS74"]._replace(rows=_hs74_rows, least=5126.4981)}
+    return programs | {"HS74": programs["HS74"]._replace(rows=_hs74_rows)}
 
 
 def hock_schittkowski():

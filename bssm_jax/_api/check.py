@@ -39,9 +39,9 @@ _ADVICE = {
         "The solver minimises phi, so make it equal to g − h, constants included.",
     ),
     "kink": (
-        "g has a kink: its gradient jumps.",
-        "Move a term such as Σ|x| out of g and pass it as `penalty=`. For any other kink, use "
-        "`method=BSSM.nonsmooth()`. If h is smooth, the two may be swapped.",
+        "g has a kink that the solver does not recognise: its gradient jumps.",
+        "Write it with `abs`, `maximum`, `max`, `norm` or `top_k`, outside any loop or custom "
+        "rule, or use `method=BSSM.nonsmooth()`. If h is smooth, the two may be swapped.",
     ),
     "not the proximal point": (
         "The penalty's `prox` does not minimise step·value(y) + ‖y − x‖²/2.",
@@ -117,13 +117,13 @@ def check(
     penalty: Penalty | None = None,
     has_aux: bool = False,
 ) -> Report:
-    """Sample around x for signs that g is not smooth and convex, or h is not convex.
+    """Sample around x for signs that g or h is not convex, or that g has an unknown kink.
 
     It also tests that autodiff gives finite subgradients, above all at zeros and ties.
 
-    >>> report = bssm.check(lambda x: jnp.sum(jnp.abs(x)), lambda x: jnp.sum(x**2), [1.0, 2.0])
+    >>> report = bssm.check(lambda x: jnp.sum(jnp.sin(x)), lambda x: jnp.sum(x**2), [1.0, 2.0])
     >>> report.ok, report.findings[0].kind
-    (False, 'kink')
+    (False, 'not convex')
 
     Args:
         key: A JAX random key. None is a fixed one.

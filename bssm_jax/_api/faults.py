@@ -11,6 +11,8 @@ from jax import Array, lax, random
 from bssm_jax._api.request import Request
 from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio, scatter_like
 from bssm_jax._base.pytree import Layout, PyTree, select
+from bssm_jax._objective.smoothing import Smoothing
+from bssm_jax._objective.tracing import Traced
 from bssm_jax.constraints.base import Region
 
 
@@ -49,13 +51,30 @@ def sample(request: Request, x: PyTree, key: Array, samples: int) -> tuple[Any, 
         tests[name]["not finite"] = _Test(~jnp.isfinite(f(centre)[0])[None], centre[None])
         least.append(jnp.nanmin(low))
         if name == "g":
-            tests[name]["kink"] = lax.map(lambda ends, f=f: _kink(f, *ends), (a[:64], b[:64]))
+            smooth = jax.jit(jax.value_and_grad(_with_known_kinks_smoothed(g, a[:8])))
+            tests[name]["kink"] = lax.map(lambda ends, f=smooth: _kink(f, *ends), (a[:64], b[:64]))
             steepest = lax.map(partial(_largest_curvature, g), a[:8])
             L = jnp.nanmax(jnp.concatenate([high, steepest]))
     tests["phi"] = {"not the difference": lax.map(partial(_difference, objective.value, g, h), b)}
     if region.penalised:
         tests["penalty"] = {"not the proximal point": lax.map(partial(_proximal, region), (a, b))}
     return tests, L, jnp.nanmin(jnp.stack(least))
+
+
+def _with_known_kinks_smoothed(g: Traced, points: Array) -> Value:
+    """g, less the kinks that the solver handles, which are smoothed as widely as they range."""
+    g = g.with_kinks()
+    if not g.kink_count:
+        return g
+    zeros = jnp.zeros(g.kink_count, points.dtype)
+
+    def reach(x: Array) -> Array:
+        (seen,) = g.smoothed(x, Smoothing(zeros, zeros, zeros))[2]
+        return jnp.max(jnp.abs(seen.arguments))
+
+    widest = jnp.nanmedian(lax.map(reach, points))
+    smoothing = Smoothing(zeros, zeros + jnp.where(widest > 0, widest, 1), zeros)
+    return lambda x: g.smoothed(x, smoothing)[0]
 
 
 def _segment(x: Array, key: Array, index: Array) -> tuple[Array, Array]:

@@ -91,7 +91,7 @@ class _Reader(pickle.Pickler):
         if type(value) is np.ndarray:
             self.arrays.append(weakref.ref(value))
             if value.dtype.kind in "biufc" and value.flags.c_contiguous:  # read it without a copy
-                self.digest.update(value)
+                self.digest.update(value.data)
                 return int, (*value.shape, value.dtype.str)  # never called, so any arguments do
         if not (is_constant(type(value)) or isinstance(value, jax.Array)):
             try:

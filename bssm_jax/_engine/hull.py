@@ -117,9 +117,7 @@ def _negligible(run: Run, gradient: Array, share: float) -> Array:
     A distance alone would not do, since in mixed units a short step can cross every kink.
     """
     finest = shares(gradient).rtol * jnp.abs(run.point.x) + run.scale.atol
-    return share * jnp.abs(run.point.fun) + SLACK * (
-        run.point.noise + dot(jnp.abs(gradient), finest)
-    )
+    return share * jnp.abs(run.point.fun) + 2 * (run.point.noise + dot(jnp.abs(gradient), finest))
 
 
 def _with_row(hull: _Hull, gradient: Array) -> Rows:

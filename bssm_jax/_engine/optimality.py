@@ -48,7 +48,7 @@ class _Response(NamedTuple):
 def measure(task: Task, run: Run, newton: Array, largest: Array, go: Array) -> Optimality:
     """`newton` is what a descent has left undone, and `largest` the most that x has been."""
     lagrangian, outer, point = task.lagrangian, run.outer, run.point
-    multipliers = _corrected(task, run, newton)
+    multipliers, zero = _corrected(task, run, newton), jnp.zeros_like(point.fun)
     (wide, near, dual), (gradient, found, weights) = _sample(task, run, multipliers, largest, go)
 
     # A row's terms include its distance from its bound, and a kink's the least of its arguments.
@@ -58,7 +58,8 @@ def measure(task: Task, run: Run, newton: Array, largest: Array, go: Array) -> O
     # Beside a pole, the slope times a former size of x says nothing about the size of a row.
     units = jnp.where(outer.started, jnp.minimum(units, here + outer.first_units), units)
     units = jnp.where(units > 0, units, outer.units)
-    sizes = here + FLOOR * units + lagrangian.spread(jnp.abs(found.values), 0 * outer.pull)
+    # A row's value is rounded too, even where it lies at its bound.
+    sizes = here + FLOOR * units + lagrangian.spread(jax.nn.relu(abs(found.values) - gaps), zero)
 
     row_error, kink_error = lagrangian.errors(found, multipliers, weights, sizes)
     violation = lagrangian.errors(found, jnp.zeros_like(multipliers), weights, sizes)[0]

@@ -15,7 +15,7 @@ from bssm_jax._engine import optimality, updates
 from bssm_jax._engine.lagrangian import Augmentation
 from bssm_jax._engine.optimality import Optimality
 from bssm_jax._engine.state import DONE, FLOOR, PAUSED, UPDATE, Anchor, Check, Outer, Run, Task
-from bssm_jax._engine.updates import FAR, FUNNEL, INEXACT, SHARPER
+from bssm_jax._engine.updates import FUNNEL, INEXACT, SHARPER
 from bssm_jax.results import Status
 
 _FIRST = 3.0  # The first penalty lets φ pull x off a row by a third of that row's size.
@@ -28,11 +28,14 @@ class _Findings(NamedTuple):
     """What the check and the measurement say of a point."""
 
     ended: Array  # Its descent is over, and the check found nothing lower.
+    solved: Array  # Its descent has gone far enough to say something about the penalty.
     solution: Array  # It has ended, it fits its multipliers, and the Lagrangian is stationary.
     unbounded: Array  # φ has run out of range at a feasible point.
     strayed: Array  # The penalty was too soft to hold the descent.
     feasible: Array
-    infeasible: Array  # Its violation is well above the tolerance.
+    infeasible: (
+        Array  # Its violation is well above the tolerance, and no multiplier holds it there.
+    )
     rows_met: Array  # They are feasible, and those with a multiplier are at their bounds.
     kinks_met: Array
     held_by_kinks: Array  # The kinks are still as written, and they are what stops the run.
@@ -82,16 +85,21 @@ def _findings(
     lost = ~run.point.finite | run.scale.unbounded(run.point)
     before = outer.anchor.point.objective
     unbounded = lost & run.point.finite & feasible & (parts.fun < before - jnp.abs(before))
-    strayed = measured.row_error > jnp.maximum(FUNNEL, outer.anchor.row_error)
-    strayed |= (parts.row_error > FAR) & (measured.violation > FUNNEL / _STIFFER)
+    # A run that falls to where a row is flat is far from it beside the terms that are left there.
+    # One that runs off is far from it beside the terms that it had at the anchor.
+    solved = ended | ((run.phase == UPDATE) & (measured.stationarity < _ROUGH))
+    strayed = solved & (measured.row_error > jnp.maximum(FUNNEL, outer.anchor.row_error))
+    ran_off = updates.has_run_off(run, ended | (run.phase == UPDATE))
+    strayed |= ran_off & (measured.violation > _ROUGH)
     strayed = (lost | drifted | (strayed & ~_is_stiffest(outer))) & outer.started & ~unbounded
     return _Findings(
         ended=ended,
+        solved=solved,
         solution=ended & rows_met & kinks_met & stationary & check.has_digits & ~held & ~strayed,
         unbounded=unbounded,
         strayed=strayed,
         feasible=feasible,
-        infeasible=measured.violation > _STIFFER * accept.rows,
+        infeasible=(measured.violation > _STIFFER * accept.rows) & (run.point.fun > parts.fun),
         rows_met=rows_met,
         kinks_met=kinks_met,
         held_by_kinks=held,
@@ -107,9 +115,7 @@ def _onward(task: Task, run: Run, measured: Optimality, found: _Findings) -> Run
     """The run with its next multipliers and penalties, or with the failure that it has come to."""
     outer, parts, begins = run.outer, run.point.parts, found.held_by_kinks
     met, short = found.rows_met & found.kinks_met, updates.falls_short(run)
-    # A descent that was cut short says nothing about the penalty.
-    solved = found.ended | ((run.phase == UPDATE) & (measured.stationarity < _ROUGH))
-    judged = solved & outer.started & ~begins
+    judged = found.solved & outer.started & ~begins
     # A point that fits its multipliers and is not stationary cannot slide along so stiff a penalty.
     softens = judged & found.ended & met
     # Multipliers from an update that failed would grow without bound, so the old ones are kept.

@@ -15,7 +15,7 @@ from bssm_jax._engine.state import STOPPED, UPDATE, Run, Task
 from bssm_jax._engine.stopping import Step
 
 FUNNEL = 0.3  # A descent that ends with a larger relative error in a row has strayed.
-FAR = 3.0  # One that is so many times further out than its anchor may be running off.
+_FAR = 3.0  # One that is so many times further out than its anchor may be running off.
 SHARPER = 2.0  # The penalty on the kinks grows by this after an update that fell short.
 INEXACT = 1e-3  # A descent has done enough once a step gains this share of an update's worth.
 
@@ -52,10 +52,16 @@ def is_held_by_kinks(run: Run) -> Array:
     return (run.outer.sharpness == 0) & (run.outer.retreats > _MOST_RETREATS)
 
 
+def has_run_off(run: Run, at_rest: Array) -> Array:
+    """Whether the rows are far worse than at the anchor. A descent under way gets more room."""
+    funnel = jnp.maximum(FUNNEL, 2 * run.outer.anchor.row_error)
+    return run.point.parts.row_error > jnp.where(at_rest, funnel, _FAR)
+
+
 def has_drifted(task: Task, run: Run) -> Array:
     """Whether smoothing has led x far away, to where the true φ is no lower."""
     anchor = run.outer.anchor
-    far = (length(run.point.x) > FAR * anchor.reach) & (run.outer.sharpness > 0)
+    far = (length(run.point.x) > _FAR * anchor.reach) & (run.outer.sharpness > 0)
     return far & (run.point.objective > anchor.point.objective) & (task.rows is None)
 
 
@@ -78,8 +84,7 @@ def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
         # An update may fall short only because its descent was cut short. So that goes on for a
         # while, and is checked if it stops.
         leaves = due & fails & ~stopped & (gain <= INEXACT**2 * parts.worth)
-        funnel = jnp.where(due & ~fails, jnp.maximum(FUNNEL, outer.anchor.row_error), FAR)
-        leaves |= (searched & (parts.row_error > funnel)) | (run.running & ~outer.started)
+        leaves |= (searched & has_run_off(run, due & ~fails)) | (run.running & ~outer.started)
     if task.lagrangian.kink_count:
         # The multipliers of kinks are bounded, so they are safe to take even without progress.
         factor = jnp.where(short, SHARPER, 1).astype(gain.dtype)

@@ -1,6 +1,7 @@
 """The search of a jaxpr for the kinks that may be convex in φ, which are given multipliers."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -52,8 +53,9 @@ class Kinks:
 
 
 def as_written(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function, hidden from the search. It is for one whose kinks are known to be concave."""
+    """The function, hidden from the search. Its kinks must be concave, or rounded off already."""
 
+    @functools.wraps(function)
     def hidden(*args: Any) -> Any:
         def as_written() -> Any:
             return function(*args)

@@ -73,10 +73,11 @@ class BSSM(Method):
 
     @staticmethod
     def nonsmooth() -> "BSSM":
-        """For a g with kinks, as from `abs`, `max` and `maximum`: dense BFGS and a Wolfe search.
+        """For a g with kinks that the default method does not recognise, as of an eigenvalue.
 
-        It succeeds only where a convex combination of nearby gradients is small. Its solution
-        has no derivative. Where the kinks are those of a norm, `penalty=` is faster and exact.
+        It is dense BFGS with a Wolfe search, and succeeds only where a convex combination of
+        nearby gradients is small. Its solution then has no derivative. If the solver recognises
+        every kink of g and of the constraints, this is the default method.
 
         >>> g = lambda x: jnp.max(jnp.abs(x - jnp.array([1.0, 2.0])))
         >>> print(bssm.minimize(g, None, [0, 0], method=bssm.BSSM.nonsmooth()).x.round(3))

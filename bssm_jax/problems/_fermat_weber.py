@@ -10,6 +10,7 @@ from jax import Array, lax, random
 from bssm_jax._base import inputs
 from bssm_jax._base.numerics import dot, eps, norm, ratio, sqrt
 from bssm_jax._base.pytree import Layout
+from bssm_jax._objective.kinks import as_written
 from bssm_jax.constraints.base import Constraints, Region
 from bssm_jax.constraints.box import Box
 from bssm_jax.constraints.polyhedron import Polyhedron
@@ -101,6 +102,7 @@ def _lengths(offsets: Array, weights: Array | float = 1.0, radius: Array | None 
     return weights * units * roots
 
 
+@as_written
 def _phi_squared(x: Array, points: Array, regions: Any, weights: Array, *_: Array) -> Array:
     return jnp.sum(weighted_squares(weights, _offsets(x, points, regions)))
 
@@ -119,6 +121,7 @@ def _radius(middle: Array, size: Array) -> Array:
     return (1e-4 if size.dtype == jnp.float32 else 1e-7) * size + 8 * eps(size) * norm(middle)
 
 
+@as_written
 def _g_plain(x: Array, points: Array, regions: Any, weights: Array, *frame: Array) -> Array:
     return jnp.sum(_lengths(_offsets(x, points, regions), weights, _radius(*frame)))
 

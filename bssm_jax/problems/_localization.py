@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, random
 
 from bssm_jax._base.numerics import norm
+from bssm_jax._objective.kinks import as_written
 from bssm_jax.problems._shared import data
 from bssm_jax.problems._shared.gaps import exact_gaps
 from bssm_jax.problems.base import Problem, own_work
@@ -47,6 +48,7 @@ def _h(x: Array, sensors: Array, distances: Array) -> Array:
     return 2 * jnp.sum(jnp.maximum(distances, 0) * norm(x[None] - sensors, axis=1))
 
 
+@as_written
 def _phi(x: Array, sensors: Array, distances: Array) -> Array:
     return jnp.sum(_gaps(x, sensors, distances) ** 2)
 

@@ -10,6 +10,7 @@ from jax import Array, random
 from bssm_jax._base import inputs
 from bssm_jax._base.numerics import eps, sqrt
 from bssm_jax._base.pytree import PyTree, take
+from bssm_jax._objective.kinks import as_written
 from bssm_jax._schedules.rounds import scores
 from bssm_jax.constraints.box import Box
 from bssm_jax.constraints.nonlinear import Nonlinear
@@ -56,6 +57,7 @@ def _room(centres: Array) -> Array:
     return jnp.concatenate([coordinates, 1 - coordinates, sqrt(dx**2 + dy**2) / 2])
 
 
+@as_written
 def _clearances(x: Packing, n: int) -> Array:
     return _room(x.centres) - x.radius
 
