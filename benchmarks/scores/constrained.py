@@ -147,7 +147,7 @@ def _restated(problem):
 
 
 def _hs74_rows(x):
-    """As Hock and Schittkowski state them. `sif2jax` negates the constants, and no point is left."""
+    """The published rows. `sif2jax` negates their constants, which leaves no feasible point."""
     a, b = x[2:]
     sines = 1000 * jnp.sin(jnp.stack([-a, -b, a, a - b, b, b - a]) - 0.25).reshape(3, 2).sum(axis=1)
     balances = sines + jnp.stack([894.8 - x[0], 894.8 - x[1], 1294.8])

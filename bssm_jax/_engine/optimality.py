@@ -76,7 +76,7 @@ def measure(task: Task, run: Run, newton: Array, largest: Array, go: Array) -> O
         row_error,
         kink_error,
         violation,
-        _stationarity(task, run._replace(point=point._replace(gradient=gradient)), terms, largest),
+        _stationarity(task, run, gradient, terms, largest),
         sizes,
         units,
         pull / point.x.size**0.5,
@@ -176,18 +176,22 @@ def _evened(sizes: Array) -> Array:
     return jnp.where(seen, jnp.exp(logs - jnp.clip(logs - mean, -_CHANCE, _CHANCE)), 0)
 
 
-def _stationarity(task: Task, run: Run, terms: Array, largest: Array) -> Array:
-    """What the set leaves of the gradient, with each entry beside the size of its own terms."""
+def _stationarity(task: Task, run: Run, gradient: Array, terms: Array, largest: Array) -> Array:
+    """What the set leaves of the gradient, with each entry beside the size of its own terms.
+
+    A short proximal step shows that. The face of the last step might hold bounds that x is not on.
+    """
     region, x = task.region, run.point.x
-    gradient = region.full_gradient(run.face, x, run.point.gradient)
-    terms += jnp.abs(gradient - run.point.gradient)
-    left = region.reduced(run.face, gradient)
-    if region.opaque:  # A short proximal step shows the face that such a set hides.
-        step = ratio(FLOOR * length(largest), magnitude(terms + jnp.abs(run.point.gradient)))
-        left = ratio(region.proximal_step(x, run.point.gradient, step, run.face), step)
-    if region.constrained:  # The entries that the set couples share their terms.
-        coupled = (left != gradient) & (left != 0)
-        shared = magnitude(jnp.where(coupled, terms + jnp.abs(run.point.gradient), 0))
-        terms += jnp.where(coupled, shared / x.size**0.5, 0)
-    relative = ratio(jnp.abs(left), terms, (left != 0).astype(left.dtype))
-    return length(jnp.minimum(relative, 1)) / x.size**0.5
+    terms += jnp.abs(gradient) + jnp.abs(region.penalty_gradient(run.face, x))
+    reach = FLOOR * (jnp.abs(x) + FLOOR * largest)
+    if region.rescalable:
+        weights = jnp.maximum(terms, eps(x) * jnp.max(terms * reach) / reach) / reach
+        weights = jnp.where(weights > 0, weights, 1)
+        y = region.proximal(x - gradient / weights, run.face, jnp.ones((), x.dtype), weights)[0]
+        return length((y - x) / reach) / x.size**0.5
+    step = ratio(length(reach), magnitude(terms))
+    left = ratio(region.proximal_step(x, gradient, step, run.face), step)
+    # The entries that the set couples share their terms.
+    coupled = jnp.abs(left + gradient) > _SHARE * terms
+    terms += jnp.where(coupled | region.opaque, magnitude(terms) / x.size**0.5, 0)
+    return length(jnp.minimum(ratio(jnp.abs(left), terms, left != 0), 1)) / x.size**0.5

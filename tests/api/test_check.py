@@ -22,8 +22,8 @@ def top_two_by_threshold(x):
 FAULTS = {
     "concave g": (lambda x: x @ x - 2 * x[0] ** 2, square, "not convex", "g"),
     "wavy h": (square, lambda x: jnp.sum(jnp.sin(x)), "not convex", "h"),
-    "swapped": (lambda x: jnp.abs(x).sum() + x @ x, square, "kink", "g"),
-    "max in g": (lambda x: jnp.max(x), None, "kink", "g"),
+    "swapped": (lambda x: jax.lax.map(jnp.abs, x).sum() + x @ x, square, "kink", "g"),
+    "hidden beside known": (lambda x: jnp.max(x) + jax.lax.cummax(x).sum(), None, "kink", "g"),
     "where": (square, lambda x: jnp.sum(jnp.where(x > 0, x * jnp.sqrt(x), 0)), "nan gradient", "h"),
     "relus": (
         square,
@@ -90,3 +90,10 @@ def test_the_estimates_give_a_valid_beta(dtype):
     report = bssm.check(quadratic, lambda x, *_: 0.25 * x @ x, np.ones(20), (Q, np.ones(20)))
     assert_allclose([report.L, report.sigma], [50, 0.5], rtol=0.03)
     assert 0.5 / 50 < report.beta < bssm.theory.beta_bound(50, 0.5)
+
+
+def test_a_kink_that_the_solver_handles_is_no_fault():
+    def g(x):
+        return jnp.max(jnp.abs(x - 1)) + jnp.linalg.norm(x) + jnp.sum(jax.nn.relu(jnp.diff(x)))
+
+    assert bssm.check(g, None, [1.0, 2, 3]).ok
