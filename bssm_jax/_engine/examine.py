@@ -61,7 +61,9 @@ def examine(task: Task, run: Run) -> Check:
     if unrolled:  # The move to a lower point is a constant, so x keeps its derivative.
         after = after._replace(trial=live.point.x + (after.trial - run.point.x))
     newton = jnp.zeros_like(run.point.x) if measured.model is None else measured.model.newton
-    return Check(select(go, after, live), newton, verdict.smooth, verdict.has_digits)
+    return Check(
+        select(go, after, live), newton, measured.rescaled, verdict.smooth, verdict.has_digits
+    )
 
 
 def _measure(task: Task, run: Run, go: Array) -> _Measurement:

@@ -108,7 +108,7 @@ def certify(task: Task, run: Run) -> Check:
     after = after.ended(run.nit >= task.max_steps, Status.MAX_STEPS)
     after = after.ended(~hull.lower & ~improved, Status.STALLED)
     after = select(go, after.ended(hull.small, Status.CONVERGED), run)
-    return Check(after, jnp.zeros_like(x), no, ~no)
+    return Check(after, jnp.zeros_like(x), no, no, ~no)
 
 
 def _negligible(run: Run, gradient: Array, share: float) -> Array:

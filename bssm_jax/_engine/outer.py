@@ -48,8 +48,8 @@ def decide(task: Task, before: Run, check: Check) -> Run:
     certified = checked & (run.status == int(Status.CONVERGED))
     ended = certified | (checked & (run.status == int(Status.STALLED)))
     go = ended | (run.phase == UPDATE)
-    if task.rows is not None:  # A long descent may have left the sizes of the rows behind.
-        go |= (before.phase == PAUSED) & run.running
+    if task.rows is not None:  # When the scales of x change, the sizes of the rows are stale too.
+        go |= (before.phase == PAUSED) & run.running & check.rescaled
     elif task.checks_curvature and task.objective.given is None:
         # Where φ as written is smooth, the check has said all that there is to say.
         go &= ~(certified & check.smooth & (run.outer.sharpness == 0) & ~run.point.parts.tied)
@@ -156,12 +156,17 @@ def _penalised(
     """
     lagrangian, outer, parts = task.lagrangian, run.outer, run.point.parts
     units = jnp.where(lagrangian.spread(jnp.array(True), fresh), measured.units, outer.units)
-    # P follows φ down slowly, and only near the rows, so that it never undoes a larger s.
-    pull = jnp.where(measured.row_error < FUNNEL, outer.pull / SHARPER, outer.pull)
-    pull = jnp.maximum(measured.pull, pull)
+    # P is the largest that φ has been, unless that was far away from where the run now is.
+    outgrown = (measured.pull < INEXACT * outer.pull) & (measured.row_error < _ROUGH)
+    pull = jnp.maximum(measured.pull, jnp.where(outgrown, outer.pull / _STIFFER, outer.pull))
     pull = jnp.where(pull > 0, pull, 1)
     row_units, kink_units = lagrangian.split(units)
-    row_softness = row_units / (outer.stiffness * pull) * row_units
+    stiffness = outer.stiffness
+    if task.rows is not None:  # New units must not add to a penalty that failures have raised.
+        shrunk = jnp.exp(2 * jnp.mean(jnp.log(row_units / lagrangian.split(outer.units)[0])))
+        kept = stiffness * shrunk * outer.pull / pull
+        stiffness = jnp.clip(kept, jnp.minimum(stiffness, _FIRST), stiffness)
+    row_softness = row_units / (stiffness * pull) * row_units
     kink_softness = jnp.where(measured.convex, ratio(kink_units, outer.sharpness), 0)
     softness = lagrangian.spread(row_softness, kink_softness)
 
@@ -178,6 +183,7 @@ def _penalised(
         units=units,
         first_units=jnp.where(outer.started, outer.first_units, measured.units),
         pull=pull,
+        stiffness=stiffness,
         last_worth=worth,
         gain=jnp.maximum(worth, pull),
         retreats=jnp.zeros_like(outer.retreats),

@@ -207,6 +207,7 @@ class Check(NamedTuple):
 
     run: Run
     newton: Array  # the step that the descent has left undone
+    rescaled: Array  # whether the scales of the variables have changed
     smooth: Array  # whether the gradient has no jump nearby
     has_digits: Array  # whether φ is more than the rounding error of g − h
 
