@@ -18,7 +18,8 @@ from bssm_jax._engine.state import DONE, FLOOR, PAUSED, UPDATE, Anchor, Check, O
 from bssm_jax._engine.updates import FUNNEL, INEXACT, SHARPER
 from bssm_jax.results import Status
 
-_FIRST = 3.0  # The first penalty lets φ pull x off a row by a third of that row's size.
+# The first penalties, with no units. That on the rows lets φ pull x off a row by most of its size.
+_FIRST_STIFFNESS, _FIRST_SHARPNESS = 1.5, 3.0
 _STIFFER = 10.0  # The penalty grows by this after a failure, and falls by its square if too stiff.
 _ROUGH = 0.03  # A descent is roughly solved once its gradient is this share of its terms.
 _MOST_SOFTENINGS, _MOST_DECISIONS = 6, 200
@@ -128,8 +129,8 @@ def _onward(task: Task, run: Run, measured: Optimality, found: _Findings) -> Run
     sharpness = outer.sharpness * jnp.where(sharpens, SHARPER, softer)
     taken = task.lagrangian.spread(takes, takes | begins)
     changed = outer._replace(
-        stiffness=jnp.where(outer.started, stiffness, _FIRST),
-        sharpness=jnp.where(begins, _FIRST, sharpness),
+        stiffness=jnp.where(outer.started, stiffness, _FIRST_STIFFNESS),
+        sharpness=jnp.where(begins, _FIRST_SHARPNESS, sharpness),
         softenings=outer.softenings + softens.astype(jnp.int32),
         decisions=outer.decisions + 1,
         was_feasible=outer.was_feasible | found.feasible,
@@ -165,7 +166,7 @@ def _penalised(
     if task.rows is not None:  # New units must not add to a penalty that failures have raised.
         shrunk = jnp.exp(2 * jnp.mean(jnp.log(row_units / lagrangian.split(outer.units)[0])))
         kept = stiffness * shrunk * outer.pull / pull
-        stiffness = jnp.clip(kept, jnp.minimum(stiffness, _FIRST), stiffness)
+        stiffness = jnp.clip(kept, jnp.minimum(stiffness, _FIRST_STIFFNESS), stiffness)
     row_softness = row_units / (stiffness * pull) * row_units
     kink_softness = jnp.where(measured.convex, ratio(kink_units, outer.sharpness), 0)
     softness = lagrangian.spread(row_softness, kink_softness)
