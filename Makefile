@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 CUDA := .venv-cuda
 
-.PHONY: demo test test-all scoreboard lint wheel docs bench bench-gpu time-gpu notebooks
+.PHONY: demo test test-all scoreboard lint wheel docs bench bench-gpu time-gpu notebooks pictures
 
 demo: $(VENV)/.with-core
 	$(BIN)/python -m bssm_jax
@@ -49,8 +49,10 @@ time-gpu: $(CUDA)/.ready
 notebooks: $(VENV)/.with-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --execute --inplace \
 		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+
+pictures: $(VENV)/.with-test
 	$(BIN)/python docs/recovery.py
-	$(BIN)/python docs/path.py
+	$(BIN)/python docs/pictures.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

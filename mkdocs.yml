@@ -38,7 +38,19 @@ plugins:
 
 nav:
   - Home: index.md
+  - Examples:
+      - examples/index.md
+      - examples/ramp.md
+      - examples/denoising.md
+      - examples/phase.md
+      - examples/portfolio.md
+      - examples/quantile.md
+      - examples/trimmed.md
+      - examples/pca.md
+      - examples/obstacles.md
+      - examples/hyperparameter.md
   - splitting.md
+  - kinks.md
   - methods.md
   - constraints.md
   - derivatives.md

@@ -19,7 +19,7 @@ import pytest
 import bssm_jax as bssm
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 MODULES = [
     importlib.import_module(m.name) for m in pkgutil.walk_packages(bssm.__path__, "bssm_jax.")
 ]
@@ -40,7 +40,11 @@ def run(sources, path):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda path: path.name)
 def test_page(page):
-    run(blocks(page), page)
+    plt.switch_backend("agg")
+    try:
+        run(blocks(page), page)
+    finally:
+        plt.close("all")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)

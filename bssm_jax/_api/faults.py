@@ -52,7 +52,7 @@ def sample(request: Request, x: PyTree, key: Array, samples: int) -> tuple[Any, 
         least.append(jnp.nanmin(low))
         if name == "g":
             smooth = jax.jit(jax.value_and_grad(_with_known_kinks_smoothed(g, a[:8])))
-            tests[name]["kink"] = lax.map(lambda ends, f=smooth: _kink(f, *ends), (a[:64], b[:64]))
+            tests[name]["kink"] = lax.map(partial(_unknown_kink, smooth, f), (a[:64], b[:64]))
             steepest = lax.map(partial(_largest_curvature, g), a[:8])
             L = jnp.nanmax(jnp.concatenate([high, steepest]))
     tests["phi"] = {"not the difference": lax.map(partial(_difference, objective.value, g, h), b)}
@@ -145,6 +145,13 @@ def _proximal(region: Region, ends: tuple[Array, Array]) -> _Test:
     noise = 100 * eps(z) * (jnp.abs(at_y) + dot(z, z) / step) + 1e-3 * jnp.abs(rises)
     excess = (at_y + rises - values - noise) / (jnp.abs(at_y) + jnp.abs(rises))
     return _Test(jnp.max(jnp.where(excess > 0, excess, 0)), z)
+
+
+def _unknown_kink(smoothed: Evaluate, written: Evaluate, ends: tuple[Array, Array]) -> _Test:
+    """A jump that survives smoothing. g must have it too, as smoothing can part two branches."""
+    found, near = _kink(smoothed, *ends), 1e-2 * (ends[1] - ends[0])
+    own = _kink(written, found.witness - near, found.witness + near)
+    return found._replace(score=jnp.minimum(found.score, own.score))
 
 
 def _kink(f: Evaluate, a: Array, b: Array) -> _Test:

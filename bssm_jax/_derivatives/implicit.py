@@ -30,8 +30,8 @@ from bssm_jax.results import Result
 
 NO_DERIVATIVE = (
     "`method=BSSM.nonsmooth()` gives no derivative here, as autodiff sees only one side of a kink. "
-    "Use the default method and `derivative`, with kinks from `abs`, `maximum`, `max`, `norm` and "
-    "`top_k`, or wrap the data in `jax.lax.stop_gradient`."
+    "Write the kinks with `abs`, `maximum`, `max`, `norm` or `top_k` and use implicit derivatives, "
+    "or wrap the data in `jax.lax.stop_gradient`."
 )
 
 

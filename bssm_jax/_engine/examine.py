@@ -156,7 +156,7 @@ def _tie_breaking_ray(task: Task, measured: _Measurement) -> Ray:
     run, region, x = measured.run, task.region, measured.run.point.x
 
     def follow(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        share = index.astype(x.dtype)  # of h and of the penalty: none at first, and then all
+        share = jnp.asarray(index, x.dtype)  # of h and the penalty: none at first, and then all
         with full_precision():
             gradient = jax.grad(task.objective.partial_value)(state[0], share)
         step = ratio(jnp.where(index == 0, _NEAR * measured.radius, length(x)), magnitude(gradient))

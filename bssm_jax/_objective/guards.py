@@ -111,7 +111,7 @@ def guard(eqn: core.JaxprEqn) -> core.JaxprEqn:
         return _guard_within_mesh(eqn)
     else:
         return eqn.replace(params={k: guarded(v) for k, v in eqn.params.items()})
-    with eqn.ctx.manager:
+    with eqn.ctx.manager, jax.disable_jit(False):
         (call,) = jax.make_jaxpr(safe)(*(v.aval for v in eqn.invars)).eqns
     return eqn.replace(primitive=call.primitive, params=call.params)
 

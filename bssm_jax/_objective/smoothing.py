@@ -11,7 +11,7 @@ from jax.extend import core
 from bssm_jax._base import meshes
 from bssm_jax._objective import guards, jaxprs
 from bssm_jax._objective.kinks import Kinks, Site
-from bssm_jax._objective.spellings import Atom, Reader
+from bssm_jax._objective.spellings import Atom, Reader, is_inexact
 
 
 class Smoothing(NamedTuple):
@@ -75,7 +75,9 @@ def interpret(
         if site is not None or any(map(is_touched, eqn.invars)):
             outputs = jaxprs.bind(guards.guard(eqn), list(map(read_exact, eqn.invars)))
             exact.update(zip(eqn.outvars, outputs, strict=True))
-            if not eqn.outvars:  # A callback that only looks should see the true values, once.
+            # A comparison, or a callback that only looks, sees the true values alone.
+            if not any(map(is_inexact, eqn.outvars)):
+                smooth.update(zip(eqn.outvars, outputs, strict=True))
                 continue
         inputs = list(map(read, eqn.invars))
         if site is not None:

@@ -42,7 +42,7 @@ class Graph:
         self._moving = {jaxpr.invars[-1]}
         for eqn in jaxpr.eqns:
             if eqn.primitive.name != "stop_gradient" and any(map(self.moves, eqn.invars)):
-                self._moving.update(v for v in eqn.outvars if _is_inexact(v))
+                self._moving.update(v for v in eqn.outvars if is_inexact(v))
 
     def moves(self, atom: Atom) -> bool:
         return isinstance(atom, core.Var) and atom in self._moving
@@ -69,7 +69,7 @@ class Graph:
         return self.source(a) is self.source(b) or (known is not None and known == self.number(b))
 
 
-def _is_inexact(atom: Atom) -> bool:
+def is_inexact(atom: Atom) -> bool:
     return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
 
 

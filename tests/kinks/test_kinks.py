@@ -18,6 +18,13 @@ A, B = linear_data(30, 4)
 LEAST = clarabel(4, lambda x: cp.norm1(A @ x - B))
 
 
+@pytest.fixture(autouse=True)
+def fresh_data(monkeypatch):
+    """JAX remembers the float32 copy of an array, and would use it again in float64."""
+    for name in "A", "B":
+        monkeypatch.setitem(globals(), name, globals()[name].copy())
+
+
 def deviations(x, A, b):
     return jnp.sum(jnp.abs(A @ x - b))
 
@@ -165,6 +172,16 @@ def test_a_smooth_function_that_is_written_with_kinks_is_not_smoothed(dtype):
     ours, theirs = (bssm.minimize(f, None, np.zeros(4)) for f in (loss, plain))
     assert_least(ours, clarabel(4, lambda x: cp.sum(cp.huber(A @ x - B)) / 2))
     assert ours.nfev <= 1.25 * theirs.nfev
+
+
+@slow
+def test_a_loss_that_is_written_in_branches_beside_a_kink(dtype):
+    def loss(x):
+        size = jnp.abs(A @ x - B)
+        return jnp.sum(jnp.where(size < 1, size**2 / 2, size - 0.5)) + 6 * jnp.sum(jnp.abs(x))
+
+    least = clarabel(4, lambda x: cp.sum(cp.huber(A @ x - B)) / 2 + 6 * cp.norm1(x))
+    assert_least(bssm.multistart(loss, None, A[:8]).runs, least)
 
 
 @slow

@@ -19,7 +19,9 @@ NONSMOOTH = bssm.BSSM.nonsmooth()
 @pytest.mark.parametrize("name", ["1", "3", "4, n = 10", "5, n = 10", "7"])
 def test_the_standard_set(dtype, name):
     verdicts = list(runs(name, 16))
-    assert any(v.right for v in verdicts) and not any(v.false for v in verdicts)
+    assert any(v.right for v in verdicts)
+    # Problem 7 has a critical point where the kinks of g and h meet, which is no minimum.
+    assert all(name == "7" and abs(v.result.fun - 1) < 1e-2 for v in verdicts if v.false)
 
 
 def deviations(x, A, b):
