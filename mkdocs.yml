@@ -38,6 +38,7 @@ plugins:
 
 nav:
   - Home: index.md
+  - tutorial.md
   - Examples:
       - examples/index.md
       - examples/ramp.md

@@ -7,6 +7,8 @@ import itertools
 import re
 from pathlib import Path
 
+import pytest
+
 import bssm_jax as bssm
 from bssm_jax import estimators
 
@@ -72,9 +74,10 @@ def parameters(line):
     return name, positional, dict(item.partition("=")[::2] for item in items)
 
 
-def test_every_call_of_the_first_release_still_binds():
+@pytest.mark.parametrize("version", ["0.1.0", "0.2.0"])
+def test_every_call_of_an_earlier_release_still_binds(version):
     today = {name: rest for name, *rest in map(parameters, public())}
-    for line in (ROOT / "tests/public-0.1.0.txt").read_text().splitlines():
+    for line in (ROOT / f"tests/public-{version}.txt").read_text().splitlines():
         name, positional, defaults = parameters(line)
         assert today[name][0] == positional
         for parameter, default in today[name][1].items():

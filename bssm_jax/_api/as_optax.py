@@ -243,7 +243,7 @@ def _has_new_gradient(ours: Point, given: Point, curvature: Array, running: Arra
 
     The terms that cancel in a gradient are about L‖x‖ in size, for the curvature L, or √(L|φ|)
     where they are residuals. A run that is under way evaluates φ again in any case, so it begins
-    anew only if its direction may no longer descend.
+    anew only if its direction might not descend now.
     """
     size = magnitude(ours.gradient)
     terms = size + curvature * magnitude(ours.x) + jnp.sqrt(curvature * jnp.abs(ours.fun))

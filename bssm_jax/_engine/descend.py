@@ -55,37 +55,61 @@ def trip(task: Task, descent: Descent) -> Descent:
 
 def process_trial(task: Task, descent: Descent, trial: Point) -> Descent:
     """Go on from the evaluation of the trial point to the next point to evaluate."""
-    run, line, going, opening = descent.run, descent.line, descent.going, descent.line.opens
-    old, (_, backtrack), kinks = run.point, task.method.search(), task.method.takes_kinks()
-    fatal = going & ~trial.finite & (opening | ((line.boost == 0) & (not backtrack)))
+    going, line, (_, backtrack) = descent.going, descent.line, task.method.search()
+    fatal = going & ~trial.finite & (line.opens | ((line.boost == 0) & (not backtrack)))
+    descent, step, finished = _search_and_move(task, descent, trial)
+    line, move = descent.line, step.move
 
-    # Step 4: the search along d.
+    # Step 3's test of d.
+    run, watch = check_step(task, descent.run, descent.watch, step)
+    run = run.ended(finished & (run.phase != STOPPED) & (run.nit >= task.max_steps), run.status)
+    if task.has_multipliers:
+        # After the start, a point that cannot be evaluated again has overflowed in a term of ours.
+        run = run.entered(fatal, UPDATE).ended(fatal & step.first, Status.NON_FINITE)
+        run, renewed = updates.renew(task, run, step, line.slope_x)
+        line = select(renewed, line._replace(boost=jnp.zeros_like(line.boost), opens=renewed), line)
+        watch = select(renewed, Watch(run.last_stop, jnp.int32(0)), watch)
+        finished, move = finished & ~renewed, move._replace(beta=line.beta)
+    else:
+        run = run.ended(fatal, Status.NON_FINITE)
+
+    # Steps 2 and 3: β, H and the next y.
+    if task.method.takes_kinks():  # A trial beyond a kink teaches H, even if x stays.
+        end = select(trial.finite & step.searched, trial, step.old)
+        move = move._replace(s=end.x - step.old.x, u=end.gradient - step.old.gradient)
+    descent = descent._replace(run=run, line=line, watch=watch)
+    proposes = finished & descent.going
+    propose = partial(_propose, task, proposes, move)
+    costly = task.method.costly() or task.region.costly
+    descent = when(in_any_lane(proposes), propose, descent) if costly else propose(descent)
+    if task.report is not None:
+        task.report(descent.run._replace(phase=jnp.int32(DESCENDING)))
+    return descent
+
+
+def _search_and_move(task: Task, descent: Descent, trial: Point) -> tuple[Descent, Step, Array]:
+    """Steps 4 and 5. The last result says whether the search along d has finished."""
+    run, line, going, opening = descent.run, descent.line, descent.going, descent.line.opens
+    old, review = run.point, (wolfe if task.method.takes_kinks() else search).review
     noise = run.scale.noise(task.region, old, (1 + line.boost) * run.length(line.d))
     resolution = jnp.minimum(run.scale.tolerance(), run.scale.tolerance(task.rtol, task.atol))
     resolution *= task.refinement
     if run.scales is not None:
         resolution *= lax.stop_gradient(ratio(length(line.d), run.length(line.d)))
-    finished, new, next_trial, line, boost = (wolfe if kinks else search).review(
+    finished, new, next_trial, line, boost = review(
         task.method, task.region, run.face, line, descent.boost, old, trial, noise, resolution
     )
     finished &= going
 
-    # Step 5: x ← y + λd. In an unrolled run, a step that leaves x leaves its derivative too.
+    # x ← y + λd. In an unrolled run, a step that leaves x as it is leaves its derivative too.
     moves = finished & (opening | jnp.any(new.x != old.x)) if task.unrolled else finished
     first, new = going & (run.nfev == 0), select(moves, new, old)
     # The function itself is new at the start, and wherever the multipliers are.
-    blind = opening if task.has_multipliers else first
-    move = Move(new.x - old.x, jnp.where(blind, 0, new.gradient - old.gradient))
+    is_new = opening if task.has_multipliers else first
+    move = Move(new.x - old.x, jnp.where(is_new, 0, new.gradient - old.gradient))
     new, line, move = written_at_once((new, line, move))
-    step = Step(
-        old,
-        move,
-        run.length(move.s),
-        noise,
-        first,
-        finished & ~opening,
-        going & ~finished & (line.boost == 0),
-    )
+    searched, retreated = finished & ~opening, going & ~finished & (line.boost == 0)
+    step = Step(old, move, run.length(move.s), noise, first, searched, retreated)
     norm, nit = run.length(new.x), run.nit + (step.length > 0).astype(jnp.int32)
     run = run._replace(
         point=new,
@@ -95,32 +119,8 @@ def process_trial(task: Task, descent: Descent, trial: Point) -> Descent:
         nfev=run.nfev + going.astype(jnp.int32),
         history=_record(run.history, nit, first | (step.length > 0), new, move, line),
     )
-
-    # Step 3's test of d.
-    run, watch = check_step(task, run, descent.watch, step)
-    run = run.ended(finished & (run.phase != STOPPED) & (nit >= task.max_steps), run.status)
-    # After the start, a point that cannot be evaluated again has overflowed in a term of ours.
-    run = run.entered(fatal, UPDATE) if task.has_multipliers else run
-    run = run.ended(fatal & first if task.has_multipliers else fatal, Status.NON_FINITE)
-    if task.has_multipliers:
-        run, renewed = updates.renew(task, run, step, line.slope_x)
-        reopened = line._replace(boost=jnp.zeros_like(line.boost), opens=renewed)
-        line = select(renewed, reopened, line)
-        watch = select(renewed, Watch(run.last_stop, jnp.int32(0)), watch)
-        finished, move = finished & ~renewed, move._replace(beta=line.beta)
-
-    # Steps 2 and 3: β, H and the next y.
-    if kinks:  # a trial beyond a kink teaches H, even if x stays
-        end = select(trial.finite & step.searched, trial, old)
-        move = move._replace(s=end.x - old.x, u=end.gradient - old.gradient)
-    descent = Descent(run, line, descent.method, select(step.searched, boost, descent.boost), watch)
-    proposes = finished & descent.going
-    propose = partial(_propose, task, proposes, move)
-    costly = task.method.costly() or task.region.costly
-    descent = when(in_any_lane(proposes), propose, descent) if costly else propose(descent)
-    if task.report is not None:
-        task.report(descent.run._replace(phase=jnp.int32(DESCENDING)))
-    return descent
+    boost = select(searched, boost, descent.boost)
+    return descent._replace(run=run, line=line, boost=boost), step, finished
 
 
 def _propose(task: Task, go: Array, move: Move, descent: Descent) -> Descent:

@@ -64,12 +64,6 @@ def measure(task: Task, run: Run, newton: Array, largest: Array, go: Array) -> O
     row_error, kink_error = lagrangian.errors(found, multipliers, weights, sizes)
     violation = lagrangian.errors(found, jnp.zeros_like(multipliers), weights, sizes)[0]
     terms = dual.gradient + _SHARE * (near.gradient + FLOOR * wide.gradient)
-    pull = jnp.hypot(
-        wide.fun + task.region.penalty(largest), length(_kink_pull(task, weights, units))
-    )
-    pull = jnp.where(
-        pull > 0, pull, jnp.where(outer.started, 0, magnitude(largest * wide.gradient))
-    )
     return Optimality(
         multipliers,
         gradient,
@@ -79,7 +73,7 @@ def measure(task: Task, run: Run, newton: Array, largest: Array, go: Array) -> O
         _stationarity(task, run, gradient, terms, largest),
         sizes,
         units,
-        pull / point.x.size**0.5,
+        _pull(task, run, wide, weights * lagrangian.split(units)[1], largest),
         length(largest),
         weights >= 0,
     )
@@ -106,10 +100,14 @@ def _corrected(task: Task, run: Run, newton: Array) -> Array:
     return task.lagrangian.spread(jnp.where(keeps, rows, 0), kinks)
 
 
-def _kink_pull(task: Task, weights: Array, units: Array) -> Array:
-    """The terms that the kinks of φ add to it, which cancel in its gradient at a solution."""
-    own = task.objective.kinked.kink_count
-    return (weights * task.lagrangian.split(units)[1])[:own]
+def _pull(task: Task, run: Run, wide: _Response, kink_terms: Array, largest: Array) -> Array:
+    """The size of φ for each variable. Its kinks count apart, as their slopes cancel at the end."""
+    penalty = jnp.nan_to_num(task.region.penalty(largest), posinf=0)
+    own = kink_terms[: task.objective.kinked.kink_count]
+    pull = jnp.hypot(wide.fun + jnp.abs(penalty), length(own))
+    # At a start where φ is flat, its curvature is all that there is to go by.
+    curved = jnp.where(run.outer.started, 0, magnitude(largest * wide.gradient))
+    return jnp.where(pull > 0, pull, curved) / largest.size**0.5
 
 
 def _sample(

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax._base.numerics import dot, length, magnitude, ratio
+from bssm_jax._base.pytree import select
 from bssm_jax._engine.scale import SLACK
 from bssm_jax._engine.state import Run, Task
+from bssm_jax._objective.point import Point
 
 _CUTS = 0.125, 0.5  # A trial that fails keeps at least and at most these shares of its step.
 _MOST_TRIALS = 12  # So many cuts on one ray span ten orders of magnitude.
@@ -64,19 +66,10 @@ def search_rays(task: Task, run: Run, rays: list[Ray], go: Array, escapes: Array
     def evaluate(search: Search) -> Search:
         ray = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, search.ray, 0, False), stacked)
         trial = task.evaluate(run, region.settle(point.x, search.t * ray.d, scales))
-        s, u, change = trial.x - point.x, trial.gradient - point.gradient, trial.fun - point.fun
-        slope, bend = dot(point.gradient, s), dot(u, s)
-        if region.penalised:
-            slope += region.penalty(trial.x) - region.penalty(point.x)
-
-        # The gain beyond a kink of h can be less than rounding, so the slopes speak for a probe:
-        # φ is concave up to it, still falling there, and no higher.
-        kink = escapes & (bend < 0) & (slope + bend < 0) & (change <= ray.margin)
+        change = trial.fun - point.fun
+        slope, crossed, seen = _read_probe(task, point, trial, ray.margin, scales)
+        seen = select(ray.is_probe & trial.finite, seen, search.probed)
         record = trial.fun < jnp.minimum(point.fun, run.lowest) - ray.margin
-        curvature = ratio(magnitude(u * scales), length(s / scales))
-        mismatch = jnp.abs(change - slope - bend / 2)
-        smooth = jnp.where(mismatch <= ray.margin + jnp.abs(bend) / SLACK, curvature, 0)
-        seen = jnp.where(ray.is_probe & trial.finite, jnp.stack([curvature, smooth, mismatch]), 0)
 
         slope = jnp.where(slope < 0, slope, search.t * ray.slope)
         best = jnp.where(trial.finite & (slope < 0), ratio(-slope, 2 * (change - slope), 1), 0)
@@ -84,17 +77,34 @@ def search_rays(task: Task, run: Run, rays: list[Ray], go: Array, escapes: Array
         worth = ray.promises(t) & (~trial.finite | (search.t * best >= ray.shortest))
         again = jnp.where(ray.is_probe, ~trial.finite, worth) & (search.trials < _MOST_TRIALS)
         return Search(
-            found=trial.finite & jnp.where(ray.is_probe, kink, record),
+            found=trial.finite & jnp.where(ray.is_probe, escapes & crossed, record),
             x=trial.x,
             fun=trial.fun,
-            probed=jnp.maximum(search.probed, seen),  # type: ignore[arg-type]
+            probed=jax.tree.map(jnp.maximum, search.probed, seen),
             nfev=search.nfev + 1,
             ray=jnp.where(again, search.ray, next_ray(search.ray)),
             t=jnp.where(again, t, 1),
             trials=jnp.where(again, search.trials + 1, 1),
         )
 
-    zero, none, nothing = jnp.zeros_like(point.fun), jnp.int32(0), jnp.zeros(3, point.x.dtype)
-    start = Search(jnp.array(False), point.x, zero, nothing, none, next_ray(-1), zero + 1, none + 1)  # type: ignore[arg-type]
-    end = lax.while_loop(lambda s: go & (s.ray < len(rays)) & ~s.found, evaluate, start)
-    return end._replace(probed=Probed(*end.probed))
+    zero, none = jnp.zeros_like(point.fun), jnp.int32(0)
+    nothing, first = Probed(zero, zero, zero), next_ray(-1)
+    start = Search(jnp.array(False), point.x, zero, nothing, none, first, zero + 1, none + 1)
+    return lax.while_loop(lambda s: go & (s.ray < len(rays)) & ~s.found, evaluate, start)
+
+
+def _read_probe(
+    task: Task, point: Point, trial: Point, margin: Array, scales: Array
+) -> tuple[Array, Array, Probed]:
+    """The slope towards the trial, whether a kink of h lies between, and what else it shows."""
+    s, u, change = trial.x - point.x, trial.gradient - point.gradient, trial.fun - point.fun
+    slope, bend = dot(point.gradient, s), dot(u, s)
+    if task.region.penalised:
+        slope += task.region.penalty(trial.x) - task.region.penalty(point.x)
+    # The gain beyond a kink of h can be less than rounding, so the slopes speak for a probe: φ is
+    # concave up to it, still falling there, and no higher.
+    crossed = (bend < 0) & (slope + bend < 0) & (change <= margin)
+    curvature = ratio(magnitude(u * scales), length(s / scales))
+    mismatch = jnp.abs(change - slope - bend / 2)
+    smooth = jnp.where(mismatch <= margin + jnp.abs(bend) / SLACK, curvature, 0)
+    return slope, crossed, Probed(curvature, smooth, mismatch)

@@ -128,30 +128,25 @@ class Outer(NamedTuple):
 
     @classmethod
     def at_start(cls, multipliers: Array, run: "Run") -> "Outer":
-        point = run.point
-        x, zero, no, count = point.x, jnp.zeros_like(point.fun), jnp.array(False), jnp.int32(0)
+        x, zero, none = run.point.x, jnp.zeros_like(run.point.fun), jnp.int32(0)
         # A variable that starts at zero is guessed to be like the others.
         typical = ratio(jnp.sum(jnp.abs(x)), jnp.sum(x != 0, dtype=x.dtype), 1)
-        largest, ones = jnp.where(x == 0, FLOOR * typical, jnp.abs(x)), multipliers + 1
-        augmentation = Augmentation(multipliers, multipliers, multipliers, zero)
-        penalties, anchor = (
-            (zero, zero, zero),
-            Anchor(point, run.scales, run.scale, multipliers, zero, zero),
-        )
         return cls(
-            augmentation,
-            no,
-            largest,
-            ones,
-            ones,
-            *penalties,
-            zero,
-            zero,
-            count,
-            count,
-            count,
-            no,
-            anchor,
+            augmentation=Augmentation(multipliers, multipliers, multipliers, zero),
+            started=jnp.array(False),
+            largest=jnp.where(x == 0, FLOOR * typical, jnp.abs(x)),
+            units=jnp.ones_like(multipliers),
+            first_units=jnp.ones_like(multipliers),
+            pull=zero,
+            stiffness=zero,
+            sharpness=zero,
+            last_worth=zero,
+            gain=zero,
+            retreats=none,
+            softenings=none,
+            decisions=none,
+            was_feasible=jnp.array(False),
+            anchor=Anchor(run.point, run.scales, run.scale, multipliers, zero, zero),
         )
 
 

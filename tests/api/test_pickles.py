@@ -1,4 +1,4 @@
-"""Results that version 0.1.0 pickled still load, as whole pytrees."""
+"""Results that earlier versions pickled still load, as whole pytrees."""
 
 import pickle
 from pathlib import Path
@@ -20,3 +20,14 @@ def test_released_pickles_load():
         np.testing.assert_array_equal(many.runs.history.fun[:, 0], [5, 2])
         for run in (result, many.runs):
             assert (run.aux, run.violation, run.multipliers) == (None, None, None)
+
+
+def test_pickles_of_the_second_release_load():
+    """They hold the point of the unit circle nearest to (3, 4), and a sparse regression."""
+    saved = pickle.loads((Path(__file__).parent / "results-0.2.0.pickle").read_bytes())
+    result, many, fit = (
+        jax.tree.map(np.asarray, saved[name]) for name in ("result", "many", "fit")
+    )
+    assert result.success and many.runs.success.all() and result.history.fun[0] == 10
+    np.testing.assert_allclose([*result.x, *result.multipliers], [0.6, 0.8, 2], atol=1e-3)
+    np.testing.assert_allclose(fit.x.coef, [2], atol=1e-3)
