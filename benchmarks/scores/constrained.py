@@ -67,7 +67,7 @@ def denoised_steps():
 
 
 def _misfit(x):
-    return jnp.sum((x["u"] - STEPS) ** 2) / 2
+    return jnp.sum((x["u"] - STEPS.astype(x["u"].dtype)) ** 2) / 2
 
 
 def _differences(x):

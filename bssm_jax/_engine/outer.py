@@ -89,7 +89,7 @@ def _findings(
     # A run that falls to where a row is flat is far from it beside the terms that are left there.
     # One that runs off is far from it beside the terms that it had at the anchor.
     solved = ended | ((run.phase == UPDATE) & (measured.stationarity < _ROUGH))
-    strayed = solved & (measured.row_error > jnp.maximum(FUNNEL, outer.anchor.row_error))
+    strayed = solved & ~_is_within_funnel(outer, measured)
     ran_off = updates.has_run_off(run, ended | (run.phase == UPDATE))
     strayed |= ran_off & (measured.violation > _ROUGH)
     strayed = (lost | drifted | (strayed & ~_is_stiffest(outer))) & outer.started & ~unbounded
@@ -105,6 +105,11 @@ def _findings(
         kinks_met=kinks_met,
         held_by_kinks=held,
     )
+
+
+def _is_within_funnel(outer: Outer, measured: Optimality) -> Array:
+    """Whether the point is near enough to its rows to be the next anchor."""
+    return ~outer.started | (measured.row_error <= jnp.maximum(FUNNEL, outer.anchor.row_error))
 
 
 def _is_stiffest(outer: Outer) -> Array:
@@ -136,14 +141,19 @@ def _onward(task: Task, run: Run, measured: Optimality, found: _Findings) -> Run
         was_feasible=outer.was_feasible | found.feasible,
     )
     multipliers = jnp.where(taken, parts.multipliers, outer.augmentation.multipliers)
+    # Once φ no longer counts, only the violation is left to descend, and multipliers would bias it.
+    hopeless = stiffens & _is_stiffest(outer)
+    multipliers = jnp.where(task.lagrangian.spread(hopeless, jnp.array(False)), 0, multipliers)
     changed = _penalised(task, run._replace(outer=changed), measured, multipliers, begins | softens)
     changed = changed._replace(last_worth=jnp.where(judged & ~softens, changed.last_worth, jnp.inf))
     again = run._replace(outer=changed, pause=jnp.where(begins, 0, run.pause)).afresh()
 
-    hopeless = stiffens & _is_stiffest(outer)
     spent = (changed.softenings > _MOST_SOFTENINGS) | (changed.decisions > _MOST_DECISIONS)
-    again = again.ended(hopeless | spent | (sharpness * eps(sharpness) > SHARPER), Status.STALLED)
-    return again.ended(hopeless & found.infeasible & ~changed.was_feasible, Status.INFEASIBLE)
+    spent |= jnp.maximum(stiffness / _STIFFER**2, sharpness / SHARPER) * eps(stiffness) > 1
+    empty = judged & _is_stiffest(outer) & found.infeasible & ~changed.was_feasible
+    return again.ended(spent, Status.STALLED).ended(
+        empty & (short | found.ended), Status.INFEASIBLE
+    )
 
 
 def _penalised(
@@ -153,10 +163,12 @@ def _penalised(
 
     Row i gets the penalty s·P/Tᵢ², where P is the size of φ and Tᵢ that of the row. A kink gets
     s/Tᵢ. So s has no units, and rescaling a variable, a row or φ changes nothing. The kinks keep
-    their units unless they are `fresh`.
+    their units unless they are `fresh`. A point that is far from its rows changes neither their
+    units nor the anchor.
     """
     lagrangian, outer, parts = task.lagrangian, run.outer, run.point.parts
-    units = jnp.where(lagrangian.spread(jnp.array(True), fresh), measured.units, outer.units)
+    good = _is_within_funnel(outer, measured)
+    units = jnp.where(lagrangian.spread(good, fresh), measured.units, outer.units)
     # P is the largest that φ has been, unless that was far away from where the run now is.
     outgrown = (measured.pull < INEXACT * outer.pull) & (measured.row_error < _ROUGH)
     pull = jnp.maximum(measured.pull, jnp.where(outgrown, outer.pull / _STIFFER, outer.pull))
@@ -188,7 +200,7 @@ def _penalised(
         last_worth=worth,
         gain=jnp.maximum(worth, pull),
         retreats=jnp.zeros_like(outer.retreats),
-        anchor=anchor,
+        anchor=select(good, anchor, outer.anchor),
     )
 
 
