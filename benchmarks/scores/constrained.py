@@ -158,7 +158,11 @@ def _hs74_rows(x):
 def hock_schittkowski_programs():
     with jax.enable_x64(True):
         programs = {problem.name: _restated(problem) for problem in _sif2jax_problems()}
-    return programs | {"HS74": programs["HS74"]._replace(rows=_hs74_rows)}
+    # `sif2jax` has ten inequalities of HS108 the wrong way round, which leaves it unbounded.
+    turned = np.isin(np.arange(13), [*range(9), 12])
+    lower, upper = np.where(turned, -INF, 0), np.where(turned, 0, INF)
+    hs108 = programs["HS108"]._replace(lower=lower, upper=upper)
+    return programs | {"HS74": programs["HS74"]._replace(rows=_hs74_rows), "HS108": hs108}
 
 
 def hock_schittkowski():

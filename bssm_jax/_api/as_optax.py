@@ -15,11 +15,10 @@ from bssm_jax._api.request import DEFAULT_METHOD, NO_LIMIT, Request
 from bssm_jax._base import inputs, meshes
 from bssm_jax._base.numerics import eps, magnitude, ratio
 from bssm_jax._base.pytree import Carried, Layout, PyTree, conjugated, select
-from bssm_jax._engine import descend, loop
-from bssm_jax._engine import state as engine
+from bssm_jax._engine import descend, ends, loop
 from bssm_jax._engine.descend import Descent
-from bssm_jax._engine.scale import SLACK
-from bssm_jax._engine.state import Task
+from bssm_jax._engine.sizes import SLACK
+from bssm_jax._engine.state import Run, Task
 from bssm_jax._objective.point import Point
 from bssm_jax.methods.base import Method
 
@@ -59,18 +58,7 @@ def as_optax(
     >>> print(x.round(4))
     [0.8846]
     """
-
-    def request(value_fn: Callable[..., Array], extra: dict[str, Any]) -> Request:
-        return Request.checked(
-            _call,
-            None,
-            (value_fn, extra),
-            method=method,
-            constraints=constraints,
-            max_steps=NO_LIMIT,
-        )._replace(smooths=False)  # The caller's value and gradient are those of φ as written.
-
-    blank = request(_zero, {})
+    blank = _request(method, constraints, _zero, {})
     if blank.nonlinear:
         raise ValueError(
             "`as_optax` takes no `Nonlinear` in its `constraints`, as the function to descend "
@@ -81,34 +69,46 @@ def as_optax(
             f"`method={method!r}` needs g and h apart, and optax gives only their difference. "
             "Use a BSSM whose scaling is not HessianOfH, or `bssm.Solver`."
         )
+    update = partial(_checked_update, partial(_request, method, constraints))
+    return optax.GradientTransformationExtraArgs(partial(_checked_init, blank), update)  # type: ignore[arg-type]
 
-    def init(params: PyTree) -> OptaxState:
-        with switches.aside(params):
-            checked = inputs.model("params", params)
-            if checked is params:  # to optax, each number in a list is a leaf of its own
-                checked = inputs.point("params", jax.tree.map(jnp.asarray, params))
-            return _init(blank, checked)
 
-    def update(
-        updates: PyTree,
-        state: OptaxState,
-        params: PyTree = None,
-        *,
-        value: Array,
-        grad: PyTree,
-        value_fn: Callable[..., Array],
-        **extra: Any,
-    ) -> tuple[PyTree, OptaxState]:
-        if params is None:
-            raise ValueError("`params` is missing. Call `update(grad, state, params, ...)`.")
-        inputs.function("value_fn", value_fn)
-        asked = request(value_fn, _named_by(value_fn, extra))
-        with switches.aside(params):
-            if len(jax.tree.leaves(grad)) < len(jax.tree.leaves(params)):
-                return _update(asked, state, _held(params, grad), value, grad, True)
-            return _update(asked, state, inputs.model("params", params), value, grad, False)
+def _request(
+    method: Method, constraints: Any, value_fn: Callable[..., Array], extra: dict[str, Any]
+) -> Request:
+    options = {"method": method, "constraints": constraints, "max_steps": NO_LIMIT}
+    # The caller's value and gradient are those of φ as written, so its kinks stay.
+    return Request.checked(_call, None, (value_fn, extra), **options)._replace(smooths=False)
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+def _checked_init(blank: Request, params: PyTree) -> OptaxState:
+    with switches.aside(params):
+        checked = inputs.model("params", params)
+        if checked is params:  # To optax, each number in a list is a leaf of its own.
+            checked = inputs.point("params", jax.tree.map(jnp.asarray, params))
+        return _init(blank, checked)
+
+
+def _checked_update(
+    request: Callable[..., Request],
+    /,
+    updates: PyTree,
+    state: OptaxState,
+    params: PyTree = None,
+    *,
+    value: Array,
+    grad: PyTree,
+    value_fn: Callable[..., Array],
+    **extra: Any,
+) -> tuple[PyTree, OptaxState]:
+    if params is None:
+        raise ValueError("`params` is missing. Call `update(grad, state, params, ...)`.")
+    inputs.function("value_fn", value_fn)
+    asked = request(value_fn, _named_by(value_fn, extra))
+    with switches.aside(params):
+        if len(jax.tree.leaves(grad)) < len(jax.tree.leaves(params)):
+            return _update(asked, state, _held(params, grad), value, grad, True)
+        return _update(asked, state, inputs.model("params", params), value, grad, False)
 
 
 def _call(x: PyTree, value_fn: Callable[..., Array], extra: dict[str, Any]) -> Array:
@@ -142,7 +142,7 @@ def _held(params: PyTree, grad: PyTree) -> PyTree:
 def _init(request: Request, params: PyTree) -> OptaxState:
     task, x = request.begin(params)
     layout = task.objective.layout
-    descent, value = descend.begin(task, engine.init(task, x)), jnp.full((), jnp.inf, x.dtype)
+    descent, value = descend.begin(task, ends.init(task, x)), jnp.full((), jnp.inf, x.dtype)
     state = OptaxState(
         value=value,
         grad=_like_grad(layout, 0 * x),
@@ -204,12 +204,12 @@ def _update(
 
 def _resume(task: Task, state: OptaxState, given: Point) -> Descent:
     """Carry on from the caller's point, which the rest of a chain may have moved."""
-    fresh = descend.begin(task, engine.init(task, given.x))
+    fresh = descend.begin(task, ends.init(task, given.x))
     old = jax.tree.unflatten(jax.tree.structure(fresh), state.run)
     run = old.run
     rounding = state.slack + 4 * task.region.rounding(given.x)
     same = (run.nfev > 0) & jnp.all(jnp.abs(given.x - run.point.x) <= rounding)
-    noise = SLACK * jnp.fmax(run.point.noise, run.scale.first_noise)
+    noise = SLACK * jnp.fmax(run.point.noise, run.sizes.first_noise)
     same &= jnp.abs(given.fun - run.point.fun) <= noise
     same &= ~_has_new_gradient(run.point, given, state.curvature, run.running)
     if state.downhill is not None:
@@ -224,7 +224,7 @@ def _resume(task: Task, state: OptaxState, given: Point) -> Descent:
     return select(same, old, select(usable, descend.process_trial(task, moved, given), fresh))
 
 
-def _downhill(task: Task, run: engine.Run) -> Array:
+def _downhill(task: Task, run: Run) -> Array:
     """The projection of a long step down the gradient, which shows whether the set has changed.
 
     It is zero while the run is under way, as each of its steps meets the set in any case.

@@ -12,10 +12,11 @@ from bssm_jax._base import inputs, meshes
 from bssm_jax._base.pytree import STATIC, Layout, Module, Packed, PyTree, Scalar, unwrapped, wrapped
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._derivatives.implicit import NO_DERIVATIVE
-from bssm_jax._engine.state import FlatResult, Task
+from bssm_jax._engine.ends import FlatResult
+from bssm_jax._engine.state import Task
 from bssm_jax._objective.objective import Function, Objective
 from bssm_jax._objective.tracing import traces
-from bssm_jax.constraints.base import Constraints, Region
+from bssm_jax.constraints.base import Constraints, Whole
 from bssm_jax.constraints.convert import separate
 from bssm_jax.constraints.nonlinear import Nonlinear
 from bssm_jax.constraints.penalties import Penalty
@@ -78,7 +79,7 @@ class Request(Module):
         if max_steps is None:
             max_steps = 100 if unrolled else 10_000
         region, nonlinear = separate(constraints)
-        if nonlinear and not method.search()[1]:
+        if nonlinear and not method.backtracks():
             raise ValueError(
                 "`Nonlinear` constraints need a `method` that backtracks, such as `bssm.BSSM()`. "
                 "DCA, BDCA, PLM and `BSSM.paper` take only convex sets."
@@ -122,7 +123,7 @@ class Request(Module):
 
     def task(self, layout: Layout) -> Task:
         """Trace the user's functions for an x of this layout."""
-        region = Region() if self.constraints is None else self.constraints.bind(layout)
+        region = Whole() if self.constraints is None else self.constraints.bind(layout)
         g, h, args, phi, subgradient = self.functions.unpack()
         if self.penalty is not None:
             region = self.penalty.bind(layout, args, region)

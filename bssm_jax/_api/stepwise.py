@@ -13,8 +13,8 @@ from bssm_jax._api.request import DEFAULT_METHOD, NO_LIMIT, Request, delivered, 
 from bssm_jax._base import debugging, inputs, meshes
 from bssm_jax._base.pytree import Layout, Module, PyTree, Scalar, when
 from bssm_jax._derivatives import solve as _solve
-from bssm_jax._engine import descend, loop
-from bssm_jax._engine import state as engine
+from bssm_jax._engine import descend, ends, loop
+from bssm_jax._engine.state import Run
 from bssm_jax._objective.objective import Function
 from bssm_jax.constraints.penalties import Penalty
 from bssm_jax.methods.base import Method
@@ -28,7 +28,7 @@ class State(Module):
     _layout: Layout
 
     @property
-    def _run(self) -> engine.Run:
+    def _run(self) -> Run:
         return self._descent.run
 
     @property
@@ -122,7 +122,7 @@ class Solver(Module):
 @jax.jit
 def _init(request: Request, x0: PyTree) -> State:
     task, x = _solve.freeze(*request.begin(x0))
-    descent, layout = descend.begin(task, engine.init(task, x)), task.objective.layout
+    descent, layout = descend.begin(task, ends.init(task, x)), task.objective.layout
     descent = when(descent.going, partial(descend.trip, task), descent)
     return State(meshes.retyped(descent, layout.varying), layout)
 
@@ -137,5 +137,5 @@ def _step(request: Request, state: State) -> State:
 @jax.jit
 def _result(request: Request, state: State) -> Result:
     task, run = request.pose(state._layout), meshes.retyped(state._run)
-    result = _solve.attach(task, run.scale.first_norm[None], engine.result(task, run))
+    result = _solve.attach(task, run.sizes.first_norm[None], ends.result(task, run))
     return unflatten(task.objective.layout, with_aux(task.objective, result))

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from bssm_jax._base import reductions
+
 
 @jax.custom_jvp
 def sqrt(x: Array) -> Array:
@@ -48,6 +50,8 @@ def norm(x: ArrayLike, axis: int | tuple[int, ...] | None = None, keepdims: bool
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` in full precision: a GPU or TPU would otherwise round the factors."""
+    if a.ndim == 1 and a.shape == b.shape and reductions.is_short(jax.typeof(a)):
+        return reductions.total(a * b)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -70,7 +74,7 @@ def magnitude(v: Array, largest: Array | None = None) -> Array:
 
     Knowing about how large its entries are saves a pass.
     """
-    largest = lax.stop_gradient(jnp.max(jnp.abs(v)) if largest is None else largest)
+    largest = reductions.largest(jnp.abs(v)) if largest is None else lax.stop_gradient(largest)
     return largest * length(v / jnp.where(largest > 0, largest, 1))
 
 

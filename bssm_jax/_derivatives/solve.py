@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from bssm_jax._base.pytree import Layout
 from bssm_jax._derivatives import implicit, unrolled
-from bssm_jax._engine import loop, state
-from bssm_jax._engine.state import Task
+from bssm_jax._engine import ends, loop
+from bssm_jax._engine.state import DONE, Task
 from bssm_jax._objective.objective import Objective
 from bssm_jax.methods.bssm import BSSM
 from bssm_jax.results import Result
@@ -22,7 +22,7 @@ def prepared(task: Task) -> Task:
     if task.unrolled:
         return task
     kinked = task.with_kinks()
-    if not task.method.search()[1]:
+    if not task.method.backtracks():
         return task._replace(has_plain_kinks=kinked.has_multipliers)
     if not task.method.takes_kinks():
         task = kinked
@@ -43,10 +43,10 @@ def run(task: Task, x0: Array) -> Result:
     """One run from a flat start. Call `freeze` before it and `attach` after."""
 
     finish = unrolled.finish if task.unrolled else loop.finish
-    run = finish(task, state.init(task, x0))
+    run = finish(task, ends.init(task, x0))
     if task.report is not None:
-        task.report(run._replace(phase=jnp.int32(state.DONE)))
-    return state.result(task, run)
+        task.report(run._replace(phase=jnp.int32(DONE)))
+    return ends.result(task, run)
 
 
 def attach(task: Task, x0: Array, result: Result) -> Result:

@@ -6,57 +6,64 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio, scatter_like
+from bssm_jax._base.numerics import dot, eps, length, ratio, scatter_like
 from bssm_jax._base.pytree import select
+from bssm_jax._base.reductions import largest, total
 from bssm_jax.constraints.base import Linear
+from bssm_jax.constraints.faces import Quadratic
 
-_UNEVEN = 8  # times the typical stiffness; L-BFGS absorbs less than that in a few steps
-_FEW_ROWS = 32  # up to here, L-BFGS soon learns what chance has put into the scales
-_MOST_ROUNDS = 6  # each halves the logarithm of the spread, which takes 1e12 to under 2
-_MOST_STEPS = 32  # enough to find one negative eigenvalue below a spectrum of width 100
-_NOISE = 0.1  # beside the gradient, so that the search sees the directions that it lacks
-_SETTLED = 0.01  # of the noise along one direction; with less left, none can be hiding
+_UNEVEN = 8  # L-BFGS soon absorbs a row that is less than so many times as stiff as the others.
+_FEW = 32  # Up to so many variables, it also absorbs what chance has put into the scales.
+_MOST_ROUNDS = 6  # Each halves the logarithm of the spread, so these take 1e12 to under 2.
+_MOST_STEPS = 32  # These find one negative eigenvalue below a spectrum of width 100.
+_NOISE = 0.1  # So much noise is added to the gradient, for the directions that it lacks.
 
 
-def equilibrate(H: Linear, scales: Array, go: Array) -> tuple[Array, Array]:
-    """D such that the rows of DHD are about equally large, and the number of products.
+def equilibrate(H: Linear, scales: Array, go: Array) -> tuple[Array, Array, Array]:
+    """D such that the rows of DHD are about equally large, whether it is new, and the products.
 
     This is Ruiz's iteration, with the larger of two random products for the size of a row.
     """
-    widest = float(jnp.finfo(scales.dtype).max) ** 0.35  # leaves room to square D and multiply
+    widest = float(jnp.finfo(scales.dtype).max) ** 0.35  # It can be squared and multiplied.
 
     def sample(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         scales, earlier, count, _ = state
         response = jnp.abs(scales * H(scales * jnp.sign(scatter_like(scales, count))))
         response = jnp.where(jnp.isfinite(response), response, 0)
-        second = count % 2 == 1
-        rows = jnp.where(second, jnp.maximum(response, earlier), response)
-        seen = rows > 0
-        logs = jnp.log(jnp.where(seen, rows, 1))
-        logs = jnp.where(seen, logs - jnp.sum(logs) / jnp.sum(seen, dtype=rows.dtype), 0)
-        # The terms of a row cancel by chance, as far as the two samples show. Among many rows
-        # some always do, and scales that followed them would be worse than none.
-        least, few = jnp.minimum(response, earlier), min(rows.size, _FEW_ROWS)
-        scatter = jnp.mean(jnp.log(jnp.clip(ratio(rows, least, 1), 1, _UNEVEN)))
-        chance = scatter * math.log(rows.size / few) / 2
-        logs -= jnp.clip(logs, -chance, jnp.minimum(chance, scatter))
-        soft = jnp.min(logs) < -math.log(_UNEVEN * few**0.5)
-        uneven = second & (soft | (jnp.max(logs) > math.log(_UNEVEN)))
+        logs, second = _log_sizes(response, earlier), count % 2 == 1
+        # Rows are too soft by chance far more often than they are too stiff.
+        softest = math.log(min(logs.size, _FEW)) / 2
+        uneven = second & (largest(jnp.maximum(logs, -logs - softest)) > math.log(_UNEVEN))
         even = scales * jnp.exp(-logs / 2)
-        scales = jnp.where(uneven, jnp.minimum(even / jnp.min(even), widest), scales)
+        scales = jnp.where(uneven, jnp.minimum(even / -largest(-even), widest), scales)
         return scales, response, count + 1, ~second | (uneven & (count + 1 < 2 * _MOST_ROUNDS))
 
     start = scales, jnp.zeros_like(scales), jnp.int32(0), go & (scales.size > 1)
     scales, _, count, _ = lax.while_loop(lambda state: state[3], sample, start)
-    return scales, count
+    return scales, count > 2, count
+
+
+def _log_sizes(one: Array, other: Array) -> Array:
+    """The logarithm of the size of each row beside the typical one, from two samples of it."""
+    rows = jnp.maximum(one, other)
+    seen = rows > 0
+    logs = jnp.log(jnp.where(seen, rows, 1))
+    logs = jnp.where(seen, logs - total(logs) / total(seen.astype(rows.dtype)), 0)
+    if rows.size <= _FEW:
+        return logs
+    # The terms of a row cancel by chance, as far as the two samples show. Among many rows some
+    # always do, and scales that followed them would be worse than none.
+    spreads = jnp.log(jnp.clip(ratio(rows, jnp.minimum(one, other), 1), 1, _UNEVEN))
+    scatter, chance = total(spreads) / rows.size, math.log(rows.size / _FEW) / 2
+    return logs - jnp.clip(logs, -chance * scatter, min(chance, 1) * scatter)
 
 
 class Model(NamedTuple):
     """What conjugate directions have shown of φ. Curvatures are those of DHD."""
 
-    newton: Array  # the Newton step, with the absolute value of each curvature
-    falling: Array  # a unit direction with the least curvature, if that is none or less; or 0
-    least: Array  # its curvature
+    newton: Array  # This Newton step takes the absolute value of each curvature.
+    falling: Array  # This unit direction has no positive curvature. It is 0 if there is none.
+    least: Array  # This is the curvature along it.
     largest: Array
     products: Array
 
@@ -65,43 +72,44 @@ class _Search(NamedTuple):
     model: Model
     p: Array
     residual: Array
-    square: Array  # of the residual
-    gradient: Array  # of the model, at the Newton step so far
+    square: Array  # This is the squared norm of the residual.
+    gradient: Array  # The model has this gradient at the Newton step so far.
     going: Array
 
 
-def explore(H: Linear, precondition: Linear, gradient: Array, scales: Array, go: Array) -> Model:
-    """Conjugate gradients, preconditioned by `precondition`, from the gradient and a little noise.
+def explore(quadratic: Quadratic, scales: Array, go: Array) -> Model:
+    """Preconditioned conjugate gradients, from the gradient and a little noise.
 
     They meet negative curvature when Lanczos's method would, and keep no basis.
     """
+    gradient, H, precondition = quadratic
 
     def strength(v: Array) -> Array:
-        whole = magnitude(v * scales)  # D²v itself could overflow
+        whole = largest(jnp.abs(v * scales))  # D²v itself could overflow.
         return whole * length(precondition(v * ratio(1, whole)) / scales)
 
     noise = scatter_like(gradient) / scales
-    b = gradient * ratio(1, strength(gradient)) + noise * ratio(_NOISE, strength(noise))
+    noise *= ratio(_NOISE, length(precondition(noise) / scales))
+    b = gradient * ratio(1, strength(gradient)) + noise
     first = dot(b, precondition(b))
-    settled = max(_SETTLED * _NOISE / b.size**0.5, 10 * eps(b)) ** 2 * first
-    # Rounding costs the directions their conjugacy, so n steps are not always enough.
-    most = min(_MOST_STEPS, 3 * b.size)
+    # With less than a hundredth of the noise along one direction left, none can be hiding.
+    settled = max(_NOISE / 100 / b.size**0.5, 10 * eps(b)) ** 2 * first
 
     def step(s: _Search) -> _Search:
         norm = length(s.p / scales)
         p, model = s.p / norm, s.model._replace(products=s.model.products + 1)
         Hp = H(p)
         curvature = dot(p, Hp)
-        largest = jnp.maximum(model.largest, strength(Hp))
-        flat = jnp.abs(curvature) <= eps(p) * largest
+        stiffest = jnp.maximum(model.largest, strength(Hp))
+        flat = jnp.abs(curvature) <= eps(p) * stiffest
         t = jnp.where(flat, 0, ratio(-dot(p, s.gradient), jnp.abs(curvature)))
         falls = (flat | (curvature < 0)) & (curvature < model.least)
         falling, least = select(falls, (p, curvature), (model.falling, model.least))
         residual = s.residual - jnp.where(flat, 0, s.square / norm / curvature) * Hp
         z = precondition(residual)
         square = dot(residual, z)
-        going = ~flat & (square > settled) & (model.products < most)
-        found = Model(model.newton + t * p, falling, least, largest, model.products)
+        going = ~flat & (square > settled) & (model.products < _MOST_STEPS)
+        found = Model(model.newton + t * p, falling, least, stiffest, model.products)
         after = _Search(
             found, z + square / s.square * s.p, residual, square, s.gradient + t * Hp, going
         )

@@ -26,8 +26,8 @@ from bssm_jax.results import History, Status
 class Descent(NamedTuple):
     run: Run
     line: search.Line
-    method: Any  # the states of the rules for β and H
-    boost: Any  # and for λ
+    method: Any  # These are the states of the rules for β and H.
+    boost: Any  # This is the state of the rule for λ.
     watch: Watch
 
     @property
@@ -37,7 +37,7 @@ class Descent(NamedTuple):
 
 def begin(task: Task, run: Run) -> Descent:
     """A descent from `run.trial`, with no memory of earlier ones."""
-    method, boost = task.method.init(task.setting, run.trial), task.method.search()[0]
+    method, boost = task.method.init(task.setting, run.trial), task.method.boost_rule()
     line = search.Line.opening(run.point, task.method.takes_kinks())
     return Descent(run, line, method, boost.init(run.trial), Watch(run.last_stop, jnp.int32(0)))
 
@@ -55,10 +55,10 @@ def trip(task: Task, descent: Descent) -> Descent:
 
 def process_trial(task: Task, descent: Descent, trial: Point) -> Descent:
     """Go on from the evaluation of the trial point to the next point to evaluate."""
-    going, line, (_, backtrack) = descent.going, descent.line, task.method.search()
-    fatal = going & ~trial.finite & (line.opens | ((line.boost == 0) & (not backtrack)))
-    descent, step, finished = _search_and_move(task, descent, trial)
-    line, move = descent.line, step.move
+    going, line, backtracks = descent.going, descent.line, task.method.backtracks()
+    fatal = going & ~trial.finite & (line.opens | ((line.boost == 0) & (not backtracks)))
+    descent, step = _search_and_move(task, descent, trial)
+    line, move, finished = descent.line, step.move, step.finished
 
     # Step 3's test of d.
     run, watch = check_step(task, descent.run, descent.watch, step)
@@ -80,19 +80,19 @@ def process_trial(task: Task, descent: Descent, trial: Point) -> Descent:
     descent = descent._replace(run=run, line=line, watch=watch)
     proposes = finished & descent.going
     propose = partial(_propose, task, proposes, move)
-    costly = task.method.costly() or task.region.costly
+    costly = task.method.costly() or not task.region.rescalable
     descent = when(in_any_lane(proposes), propose, descent) if costly else propose(descent)
     if task.report is not None:
         task.report(descent.run._replace(phase=jnp.int32(DESCENDING)))
     return descent
 
 
-def _search_and_move(task: Task, descent: Descent, trial: Point) -> tuple[Descent, Step, Array]:
-    """Steps 4 and 5. The last result says whether the search along d has finished."""
+def _search_and_move(task: Task, descent: Descent, trial: Point) -> tuple[Descent, Step]:
+    """Steps 4 and 5: hand the trial to the search along d, and move x if that has finished."""
     run, line, going, opening = descent.run, descent.line, descent.going, descent.line.opens
     old, review = run.point, (wolfe if task.method.takes_kinks() else search).review
-    noise = run.scale.noise(task.region, old, (1 + line.boost) * run.length(line.d))
-    resolution = jnp.minimum(run.scale.tolerance(), run.scale.tolerance(task.rtol, task.atol))
+    noise = run.sizes.noise(task.region, old, (1 + line.boost) * run.length(line.d))
+    resolution = jnp.minimum(run.sizes.tolerance(), run.sizes.tolerance(task.rtol, task.atol))
     resolution *= task.refinement
     if run.scales is not None:
         resolution *= lax.stop_gradient(ratio(length(line.d), run.length(line.d)))
@@ -109,18 +109,18 @@ def _search_and_move(task: Task, descent: Descent, trial: Point) -> tuple[Descen
     move = Move(new.x - old.x, jnp.where(is_new, 0, new.gradient - old.gradient))
     new, line, move = written_at_once((new, line, move))
     searched, retreated = finished & ~opening, going & ~finished & (line.boost == 0)
-    step = Step(old, move, run.length(move.s), noise, first, searched, retreated)
+    step = Step(old, move, run.length(move.s), noise, first, finished, searched, retreated)
     norm, nit = run.length(new.x), run.nit + (step.length > 0).astype(jnp.int32)
     run = run._replace(
         point=new,
         trial=select(going, next_trial, run.trial),
-        scale=select(first, run.scale.at_start(new, norm), run.scale).at(new, norm),
+        sizes=select(first, run.sizes.at_start(new, norm), run.sizes).at(new, norm),
         nit=nit,
         nfev=run.nfev + going.astype(jnp.int32),
         history=_record(run.history, nit, first | (step.length > 0), new, move, line),
     )
     boost = select(searched, boost, descent.boost)
-    return descent._replace(run=run, line=line, boost=boost), step, finished
+    return descent._replace(run=run, line=line, boost=boost), step
 
 
 def _propose(task: Task, go: Array, move: Move, descent: Descent) -> Descent:

@@ -4,6 +4,7 @@ If the shortest combination so far is not, φ is evaluated a short way against i
 there, or its gradient there makes the next combination shorter.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,93 +12,56 @@ from jax import Array, lax
 
 from bssm_jax._base.numerics import dot, length, magnitude, ratio, scatter_like
 from bssm_jax._base.pytree import select
-from bssm_jax._engine.scale import SLACK, shares
+from bssm_jax._engine.sizes import SLACK, shares
 from bssm_jax._engine.state import DESCENDING, STOPPED, Check, Run, Task
 from bssm_jax._objective.point import Point
 from bssm_jax.constraints import active_set
 from bssm_jax.constraints.active_set import Rows, WorkingSet
+from bssm_jax.constraints.faces import full_gradient
 from bssm_jax.results import Status
 
-_FAIR = 0.1  # of the fall that the combination promises; a trial that gains less cuts it off
-_NEARER = 30  # times than the probes of a smooth φ; in float32 that is ten tolerances
-_ONWARD = 4  # times further, while φ falls; a descent is slow to find a narrow valley again
-_BLIND = 2  # the first trials, at x ± εu, which also find the kinks of h
+_FAIR = 0.1  # A trial must gain this share of the fall that the combination promises.
+_NEARER = 30  # While descents gain, the trials lie so many times nearer than the usual probes.
+_ONWARD = 4  # While φ falls, each trial goes so many times further along the valley.
+_BLIND = 2  # The first two trials lie at x ± εu, and also find the kinks of h.
 
 
 class _Hull(NamedTuple):
-    rows: Rows  # (gradient / unit, 1), normalised; the shortest combination is dual to their cone
+    """The gradients so far. Their shortest combination is dual to the cone of the rows."""
+
+    rows: Rows  # Each is (gradient / unit, 1), normalised.
     work: WorkingSet
-    unit: Array  # the size of the gradients
-    norm: Array  # of the shortest combination
-    d: Array  # the next trial is x + t·d
+    unit: Array  # The gradients have about this size.
+    norm: Array  # Their shortest combination has this one.
+    d: Array  # The next trial is x + t·d.
     t: Array
-    best: Point  # x, until a lower point is found
+    best: Point  # This is x, until a lower point is found.
     lower: Array
     small: Array
     going: Array
     nfev: Array
 
+    @classmethod
+    def empty(cls, point: Point, distance: Array, go: Array) -> "_Hull":
+        n, dtype, no = point.x.size, point.x.dtype, jnp.array(False)
+        zeros, d = jnp.zeros(n + 2, dtype), scatter_like(point.x) / n**0.5
+        rows = Rows(jnp.zeros((n + 2, n + 1), dtype), zeros - jnp.inf, zeros)
+        work = WorkingSet.empty(n + 1, dtype)
+        return cls(rows, work, zeros[0], zeros[0], d, distance, point, no, no, go, jnp.int32(0))
+
 
 def certify(task: Task, run: Run) -> Check:
-    """As `examine`."""
-    point, region, go = run.point, task.region, run.phase == STOPPED
-    x, n, ones = point.x, point.x.size, jnp.ones_like(point.x)
-    noise = run.scale.noise(region, point)
-    improved = point.fun < run.last_stop - SLACK * noise
-    # While descents still gain, x may yet come much nearer to its kinks.
-    distance = run.scale.radius(task.rtol, task.atol) / jnp.where(improved, _NEARER, 1).astype(
-        x.dtype
-    )
-    # The projection that finds the combination resolves little more than the root of eps.
-    small = 1e-3 if x.dtype == jnp.float32 else 1e-6
-    empty = WorkingSet.empty(n + 1, x.dtype)
-    apex = jnp.zeros(n + 1, x.dtype).at[n].set(1)
-
-    def sample(hull: _Hull) -> _Hull:
-        trial = task.evaluate(run, region.settle(x, hull.t * hull.d, ones))
-        gradient, blind = _gradient(task, run, trial, distance), hull.nfev < _BLIND
-        fair, slope = _FAIR * hull.t * hull.norm, dot(gradient, trial.x - x)
-        falls = trial.fun < jnp.minimum(hull.best.fun, run.lowest) - noise - fair
-        # The slope speaks for a fall that is too small to measure.
-        falls |= improved & (trial.fun <= hull.best.fun + noise) & (slope < -fair) & ~blind
-        falls &= trial.finite
-        hull = hull._replace(nfev=hull.nfev + 1)
-        onward = hull._replace(best=trial, t=_ONWARD * hull.t, lower=falls, going=falls)
-
-        near = trial.finite & (jnp.abs(trial.fun - point.fun) <= _negligible(run, gradient, small))
-        unit = jnp.where(near & (hull.unit == 0), magnitude(gradient), hull.unit)
-        rows = select(near, _with_row(hull, ratio(gradient, unit)), hull.rows)
-        y, work = active_set.project(rows, empty, hull.work, apex)
-        shortest = ratio(-y[:n], 1 - y[n], jnp.nan)
-        # An entry in small units must be small beside its own size, as far as the projection tells.
-        own = jnp.max(jnp.abs(ratio(rows.matrix[:, :n], rows.matrix[:, n:])), axis=0)
-        done = length(shortest / jnp.minimum(own * n**0.5 + small, 1)) <= small
-        done &= (hull.nfev >= _BLIND) & ~hull.lower
-        # If φ has not fallen and yet is falling, it has risen somewhere nearer.
-        cuts = trial.finite & (blind | (slope > -hull.t * hull.norm / 2))
-        larger = hull._replace(
-            rows=rows,
-            work=work,
-            unit=unit,
-            norm=unit * length(shortest),
-            d=jnp.where(
-                (hull.nfev < _BLIND) | (unit == 0), -hull.d, -ratio(shortest, length(shortest))
-            ),
-            t=jnp.where(
-                cuts & near, jnp.minimum(2 * hull.t, distance), hull.t / jnp.where(near, 2, _ONWARD)
-            ),
-            small=done,
-            going=~done & ~hull.lower,
-        )
-        return select(falls, onward, larger)
-
-    zeros, no = jnp.zeros(n + 2, x.dtype), jnp.array(False)
-    rows = Rows(jnp.zeros((n + 2, n + 1), x.dtype), zeros - jnp.inf, zeros)
-    blind = scatter_like(x) / n**0.5
-    start = _Hull(rows, empty, zeros[0], zeros[0], blind, distance, point, no, no, go, jnp.int32(0))
+    """End a run that has stopped, or send it down again. Leave any other as it is."""
+    point, stopped, no = run.point, run.phase == STOPPED, jnp.array(False)
+    improved = point.fun < run.last_stop - SLACK * run.sizes.noise(task.region, point)
+    distance = run.sizes.radius(task.rtol, task.atol)
+    distance = jnp.where(improved, distance / _NEARER, distance)
     # n + 1 gradients can surround 0, but some are replaced on the way there.
-    hull = lax.while_loop(lambda hull: hull.going & (hull.nfev < 4 * n + 40), sample, start)
-
+    hull = lax.while_loop(
+        lambda hull: hull.going & (hull.nfev < 4 * point.x.size + 40),
+        partial(_sample, task, run, distance, improved),
+        _Hull.empty(point, distance, stopped),
+    )
     after = run._replace(
         trial=hull.best.x,
         last_stop=point.fun,
@@ -107,17 +71,60 @@ def certify(task: Task, run: Run) -> Check:
     )
     after = after.ended(run.nit >= task.max_steps, Status.MAX_STEPS)
     after = after.ended(~hull.lower & ~improved, Status.STALLED)
-    after = select(go, after.ended(hull.small, Status.CONVERGED), run)
-    return Check(after, jnp.zeros_like(x), no, no, ~no)
+    after = select(stopped, after.ended(hull.small, Status.CONVERGED), run)
+    return Check(after, jnp.zeros_like(point.x), no, no, ~no)
 
 
-def _negligible(run: Run, gradient: Array, share: float) -> Array:
+def _sample(task: Task, run: Run, distance: Array, improved: Array, hull: _Hull) -> _Hull:
+    """Evaluate the next trial. Go on along its ray if φ falls, or else add its gradient."""
+    x, noise = run.point.x, run.sizes.noise(task.region, run.point)
+    trial = task.evaluate(run, task.region.settle(x, hull.t * hull.d, jnp.ones_like(x)))
+    gradient, blind = _gradient(task, run, trial, distance), hull.nfev < _BLIND
+    fair, slope = _FAIR * hull.t * hull.norm, dot(gradient, trial.x - x)
+    falls = trial.fun < jnp.minimum(hull.best.fun, run.lowest) - noise - fair
+    # The slope speaks for a fall that is too small to measure.
+    falls |= improved & (trial.fun <= hull.best.fun + noise) & (slope < -fair) & ~blind
+    falls &= trial.finite
+    hull = hull._replace(nfev=hull.nfev + 1)
+    onward = hull._replace(best=trial, t=_ONWARD * hull.t, lower=falls, going=falls)
+
+    near = trial.finite & (jnp.abs(trial.fun - run.point.fun) <= _negligible(run, gradient))
+    # If φ has not fallen and yet is falling, it has risen somewhere nearer.
+    cuts = near & (blind | (slope > -hull.t * hull.norm / 2))
+    t = jnp.where(cuts, jnp.minimum(2 * hull.t, distance), hull.t / jnp.where(near, 2, _ONWARD))
+    return select(falls, onward, _enlarged(hull, gradient, near)._replace(t=t))
+
+
+def _enlarged(hull: _Hull, gradient: Array, near: Array) -> _Hull:
+    """The hull with this gradient, if it was taken near x, and its new shortest combination."""
+    n, small = gradient.size, _smallness(gradient)
+    unit = jnp.where(near & (hull.unit == 0), magnitude(gradient), hull.unit)
+    rows = select(near, _with_row(hull, ratio(gradient, unit)), hull.rows)
+    apex = jnp.zeros(n + 1, gradient.dtype).at[n].set(1)
+    y, work = active_set.project(rows, WorkingSet.empty(n + 1, gradient.dtype), hull.work, apex)
+    shortest = ratio(-y[:n], 1 - y[n], jnp.nan)
+    # An entry in small units must be small beside its own size, as far as the projection tells.
+    own = jnp.max(jnp.abs(ratio(rows.matrix[:, :n], rows.matrix[:, n:])), axis=0)
+    done = length(shortest / jnp.minimum(own * n**0.5 + small, 1)) <= small
+    done &= (hull.nfev >= _BLIND) & ~hull.lower
+    d = jnp.where((hull.nfev < _BLIND) | (unit == 0), -hull.d, -ratio(shortest, length(shortest)))
+    hull = hull._replace(rows=rows, work=work, unit=unit, norm=unit * length(shortest), d=d)
+    return hull._replace(small=done, going=~done & ~hull.lower)
+
+
+def _smallness(gradient: Array) -> float:
+    """The projection that finds the combination resolves little more than the root of eps."""
+    return 1e-3 if gradient.dtype == jnp.float32 else 1e-6
+
+
+def _negligible(run: Run, gradient: Array) -> Array:
     """The change in φ within which a gradient counts as one at x.
 
     A distance alone would not do, since in mixed units a short step can cross every kink.
     """
-    finest = shares(gradient).rtol * jnp.abs(run.point.x) + run.scale.atol
-    return share * jnp.abs(run.point.fun) + 2 * (run.point.noise + dot(jnp.abs(gradient), finest))
+    finest = shares(gradient).rtol * jnp.abs(run.point.x) + run.sizes.atol
+    rounding = run.point.noise + dot(jnp.abs(gradient), finest)
+    return _smallness(gradient) * jnp.abs(run.point.fun) + 2 * rounding
 
 
 def _with_row(hull: _Hull, gradient: Array) -> Rows:
@@ -135,4 +142,4 @@ def _gradient(task: Task, run: Run, at: Point, distance: Array) -> Array:
         return at.gradient
     step = ratio(_FAIR**2 * distance, magnitude(at.gradient))
     face = task.region.proximal(at.x - step * at.gradient, run.face, step)[1]
-    return task.region.reduced(face, task.region.full_gradient(face, at.x, at.gradient))
+    return task.region.reduced(face, full_gradient(task.region, face, at.x, at.gradient))

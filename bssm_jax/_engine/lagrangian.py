@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._base.numerics import dot, eps, full_precision, length, magnitude, ratio
+from bssm_jax._base.numerics import dot, eps, full_precision, ratio
 from bssm_jax._base.pytree import Module
-from bssm_jax._engine.scale import shares
+from bssm_jax._engine.sizes import shares
 from bssm_jax._objective import sums
 from bssm_jax._objective.objective import Objective, Terms
 from bssm_jax._objective.point import Parts, Point
@@ -30,8 +30,7 @@ class Augmentation(NamedTuple):
 
     multipliers: Array
     softness: Array  # Where it is 0, a row is left out and a kink is taken as written.
-    sizes: Array  # of the terms of each row and kink, beside which its error is judged
-    extent: Array  # ‖x‖ where those sizes were measured
+    sizes: Array  # The error of each row and kink is judged beside this size of its terms.
 
 
 class Evaluation(NamedTuple):
@@ -125,11 +124,7 @@ class Lagrangian(Module):
         errors = self.errors(found, multipliers, weights, given.sizes)
         tied = jnp.any(found.kinks.tied & (weights > 0))
         parts = Parts(found.terms.value, found.values, multipliers, *worth, *errors, tied)
-
-        # Each row and kink is rounded in proportion to its terms, which shrink as x does.
-        rounded = given.sizes * jnp.minimum(ratio(length(x), given.extent, 1), 1)
-        pull = self.spread(y, weights * found.kinks.multipliers)
-        size = found.terms.size + jnp.abs(fun - found.terms.value) + magnitude(pull * rounded)
+        size = found.terms.size + jnp.abs(fun - found.terms.value)
         return Point.of(x, fun, gradient, size)._replace(parts=parts)
 
     def errors(

@@ -24,24 +24,25 @@ _SHARE = 0.1  # This much of x, or of a typical multiplier, counts among the ter
 class Optimality(NamedTuple):
     """What was measured. Vectors have an entry for each multiplier."""
 
-    multipliers: Array  # those that the rest were measured with
-    gradient: Array  # of the Lagrangian
+    multipliers: Array  # The rest were measured with these.
+    gradient: Array  # This is the gradient of the Lagrangian.
     row_error: Array
     kink_error: Array
-    violation: Array  # as `row_error`, but blind to multipliers on rows that are slack
-    stationarity: Array  # the gradient of the Lagrangian, beside the size of its terms
-    sizes: Array  # of the terms of each row and kink at x, by which its error is judged
-    units: Array  # the same with each variable at its largest, from which its softness is made
-    pull: Array  # the size of the terms of φ, with each variable at its largest
-    reach: Array  # the length of x, with each variable at its largest
-    convex: Array  # for each kink, whether it is convex in the Lagrangian here
+    violation: Array  # This is `row_error`, but blind to multipliers on rows that are slack.
+    stationarity: Array  # This is the gradient beside the size of its terms.
+    sizes: Array  # The terms of each row and kink have this size at x.
+    units: Array  # They have this size with each variable at its largest,
+    pull: Array  # those of φ have this one,
+    reach: Array  # and x has this length.
+    force: Array  # The terms of the rows, times their multipliers, have this size.
+    convex: Array  # For each kink, this says whether it is convex in the Lagrangian here.
 
 
 class _Response(NamedTuple):
     """The parts of the Lagrangian whose changes are sampled."""
 
     fun: Array
-    arguments: Array  # of the rows and the kinks
+    arguments: Array  # These are the arguments of the rows and the kinks.
     gradient: Array
 
 
@@ -75,6 +76,7 @@ def measure(task: Task, run: Run, newton: Array, largest: Array, go: Array) -> O
         units,
         _pull(task, run, wide, weights * lagrangian.split(units)[1], largest),
         length(largest),
+        dot(*(lagrangian.split(a)[0] for a in (jnp.abs(multipliers), sizes))),
         weights >= 0,
     )
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._base.numerics import eps, length, ratio
+from bssm_jax._base.numerics import eps, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._engine import optimality, updates
 from bssm_jax._engine.lagrangian import Augmentation
@@ -18,11 +18,10 @@ from bssm_jax._engine.state import DONE, FLOOR, PAUSED, UPDATE, Anchor, Check, O
 from bssm_jax._engine.updates import FUNNEL, INEXACT, SHARPER
 from bssm_jax.results import Status
 
-# The first penalties, with no units. That on the rows lets φ pull x off a row by most of its size.
-_FIRST_STIFFNESS, _FIRST_SHARPNESS = 1.5, 3.0
+_FIRST_PENALTY = 1.5  # It has no units, and lets φ pull x off a row by most of the row's size.
 _STIFFER = 10.0  # The penalty grows by this after a failure, and falls by its square if too stiff.
 _ROUGH = 0.03  # A descent is roughly solved once its gradient is this share of its terms.
-_MOST_SOFTENINGS, _MOST_DECISIONS = 6, 200
+_MOST_DECISIONS = 200
 
 
 class _Findings(NamedTuple):
@@ -34,9 +33,7 @@ class _Findings(NamedTuple):
     unbounded: Array  # φ has run out of range at a feasible point.
     strayed: Array  # The penalty was too soft to hold the descent.
     feasible: Array
-    infeasible: (
-        Array  # Its violation is well above the tolerance, and no multiplier holds it there.
-    )
+    infeasible: Array  # Its violation is well above the tolerance, and φ no longer counts there.
     rows_met: Array  # They are feasible, and those with a multiplier are at their bounds.
     kinks_met: Array
     held_by_kinks: Array  # The kinks are still as written, and they are what stops the run.
@@ -83,7 +80,7 @@ def _findings(
     held &= (outer.sharpness == 0) & (task.lagrangian.kink_count > 0)
 
     feasible, drifted = measured.violation <= accept.rows, updates.has_drifted(task, run)
-    lost = ~run.point.finite | run.scale.unbounded(run.point)
+    lost = ~run.point.finite | run.sizes.unbounded(run.point)
     before = outer.anchor.point.objective
     unbounded = lost & run.point.finite & feasible & (parts.fun < before - jnp.abs(before))
     # A run that falls to where a row is flat is far from it beside the terms that are left there.
@@ -100,7 +97,8 @@ def _findings(
         unbounded=unbounded,
         strayed=strayed,
         feasible=feasible,
-        infeasible=(measured.violation > _STIFFER * accept.rows) & (run.point.fun > parts.fun),
+        infeasible=(measured.violation > _STIFFER * accept.rows)
+        & (measured.pull <= accept.gradient * measured.force),
         rows_met=rows_met,
         kinks_met=kinks_met,
         held_by_kinks=held,
@@ -134,26 +132,21 @@ def _onward(task: Task, run: Run, measured: Optimality, found: _Findings) -> Run
     sharpness = outer.sharpness * jnp.where(sharpens, SHARPER, softer)
     taken = task.lagrangian.spread(takes, takes | begins)
     changed = outer._replace(
-        stiffness=jnp.where(outer.started, stiffness, _FIRST_STIFFNESS),
-        sharpness=jnp.where(begins, _FIRST_SHARPNESS, sharpness),
-        softenings=outer.softenings + softens.astype(jnp.int32),
+        stiffness=jnp.where(outer.started, stiffness, _FIRST_PENALTY),
+        sharpness=jnp.where(begins, _FIRST_PENALTY, sharpness),
         decisions=outer.decisions + 1,
         was_feasible=outer.was_feasible | found.feasible,
     )
     multipliers = jnp.where(taken, parts.multipliers, outer.augmentation.multipliers)
-    # Once φ no longer counts, only the violation is left to descend, and multipliers would bias it.
-    hopeless = stiffens & _is_stiffest(outer)
-    multipliers = jnp.where(task.lagrangian.spread(hopeless, jnp.array(False)), 0, multipliers)
     changed = _penalised(task, run._replace(outer=changed), measured, multipliers, begins | softens)
     changed = changed._replace(last_worth=jnp.where(judged & ~softens, changed.last_worth, jnp.inf))
     again = run._replace(outer=changed, pause=jnp.where(begins, 0, run.pause)).afresh()
 
-    spent = (changed.softenings > _MOST_SOFTENINGS) | (changed.decisions > _MOST_DECISIONS)
-    spent |= jnp.maximum(stiffness / _STIFFER**2, sharpness / SHARPER) * eps(stiffness) > 1
-    empty = judged & _is_stiffest(outer) & found.infeasible & ~changed.was_feasible
-    return again.ended(spent, Status.STALLED).ended(
-        empty & (short | found.ended), Status.INFEASIBLE
-    )
+    spent = jnp.maximum(stiffness / _STIFFER**2, sharpness / SHARPER) * eps(stiffness) > 1
+    spent |= changed.decisions > _MOST_DECISIONS
+    # Multipliers can be very large in a feasible problem, so the stiffest penalty is tried first.
+    empty = judged & found.infeasible & _is_stiffest(outer) & ~changed.was_feasible
+    return again.ended(spent, Status.STALLED).ended(empty, Status.INFEASIBLE)
 
 
 def _penalised(
@@ -169,16 +162,14 @@ def _penalised(
     lagrangian, outer, parts = task.lagrangian, run.outer, run.point.parts
     good = _is_within_funnel(outer, measured)
     units = jnp.where(lagrangian.spread(good, fresh), measured.units, outer.units)
-    # P is the largest that φ has been, unless that was far away from where the run now is.
-    outgrown = (measured.pull < INEXACT * outer.pull) & (measured.row_error < _ROUGH)
-    pull = jnp.maximum(measured.pull, jnp.where(outgrown, outer.pull / _STIFFER, outer.pull))
+    pull = jnp.maximum(measured.pull, outer.pull)
     pull = jnp.where(pull > 0, pull, 1)
     row_units, kink_units = lagrangian.split(units)
     stiffness = outer.stiffness
     if task.rows is not None:  # New units must not add to a penalty that failures have raised.
         shrunk = jnp.exp(2 * jnp.mean(jnp.log(row_units / lagrangian.split(outer.units)[0])))
         kept = stiffness * shrunk * outer.pull / pull
-        stiffness = jnp.clip(kept, jnp.minimum(stiffness, _FIRST_STIFFNESS), stiffness)
+        stiffness = jnp.clip(kept, jnp.minimum(stiffness, _FIRST_PENALTY), stiffness)
     row_softness = row_units / (stiffness * pull) * row_units
     kink_softness = jnp.where(measured.convex, ratio(kink_units, outer.sharpness), 0)
     softness = lagrangian.spread(row_softness, kink_softness)
@@ -188,17 +179,16 @@ def _penalised(
     shift = lagrangian.split((parts.multipliers - old.multipliers) * old.softness)[0]
     worth = jnp.sum(shift * ratio(shift, row_softness)) + parts.kink_worth
     anchor = Anchor(
-        run.point, run.scales, run.scale, multipliers, measured.row_error, measured.reach
+        run.point, run.scales, run.sizes, run.pause, multipliers, measured.row_error, measured.reach
     )
     return outer._replace(
-        augmentation=Augmentation(multipliers, softness, measured.sizes, length(run.point.x)),
+        augmentation=Augmentation(multipliers, softness, measured.sizes),
         started=jnp.array(True),
         units=units,
         first_units=jnp.where(outer.started, outer.first_units, measured.units),
         pull=pull,
         stiffness=stiffness,
         last_worth=worth,
-        gain=jnp.maximum(worth, pull),
         retreats=jnp.zeros_like(outer.retreats),
         anchor=select(good, anchor, outer.anchor),
     )
@@ -216,7 +206,7 @@ def _gone_back(task: Task, run: Run) -> Run:
         stiffness=_STIFFER * outer.stiffness,
         sharpness=_STIFFER * outer.sharpness,
         last_worth=jnp.full_like(outer.last_worth, jnp.inf),
-        gain=outer.pull,
     )
-    back = run._replace(outer=stiffer, point=anchor.point, scales=anchor.scales, scale=anchor.scale)
+    back = run._replace(outer=stiffer, point=anchor.point, scales=anchor.scales, sizes=anchor.sizes)
+    back = back._replace(pause=anchor.pause)
     return back.afresh().ended(_is_stiffest(outer), Status.STALLED)

@@ -1,4 +1,4 @@
-"""The search for a lower point along a few rays from x. Curvature only suggests the rays.
+"""The third part of the check: the search for a lower point along the rays.
 
 Evaluations of φ decide, and all of them are made in one loop, so that φ is compiled only once.
 """
@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from bssm_jax._base.numerics import dot, length, magnitude, ratio
 from bssm_jax._base.pytree import select
-from bssm_jax._engine.scale import SLACK
+from bssm_jax._engine.sizes import SLACK
 from bssm_jax._engine.state import Run, Task
 from bssm_jax._objective.point import Point
 
@@ -23,10 +23,10 @@ class Ray(NamedTuple):
     """Trials at x + t·d, with t falling from 1 while the slope and the curvature promise a gain."""
 
     d: Array
-    slope: Array  # of φ along d
-    curvature: Array  # ⟨d, Hd⟩, if that is negative
-    margin: Array  # the least fall of φ that counts
-    shortest: Array  # the least t at which a parabola's minimum is worth seeking
+    slope: Array  # This is the slope of φ along d.
+    curvature: Array  # This is ⟨d, Hd⟩ if that is negative, and otherwise 0.
+    margin: Array  # A smaller fall of φ does not count.
+    shortest: Array  # A parabola's minimum at a smaller t is not worth seeking.
     is_probe: bool | Array = False  # A probe is always tried, and is judged by its slopes.
 
     def promises(self, t: Array | float) -> Array:
@@ -37,19 +37,19 @@ class Probed(NamedTuple):
     """The most that the probes saw."""
 
     curvature: Array
-    smooth_curvature: Array  # among the probes that crossed no kink
-    mismatch: Array  # between the change in φ and what the slopes at both ends foretell
+    smooth_curvature: Array  # This leaves out the probes that crossed a kink.
+    mismatch: Array  # The change in φ differs so much from what the slopes foretell.
 
 
 class Search(NamedTuple):
-    found: Array  # whether the last trial is a point from which to go on
-    x: Array  # the last trial
+    found: Array  # The last trial, x, is a point from which to go on.
+    x: Array
     fun: Array
     probed: Probed
     nfev: Array
-    ray: Array  # the index of the one being tried
+    ray: Array  # This is the index of the ray that is being tried.
     t: Array
-    trials: Array  # on that ray
+    trials: Array  # So many have been made on that ray.
 
 
 def search_rays(task: Task, run: Run, rays: list[Ray], go: Array, escapes: Array) -> Search:
@@ -67,11 +67,11 @@ def search_rays(task: Task, run: Run, rays: list[Ray], go: Array, escapes: Array
         ray = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, search.ray, 0, False), stacked)
         trial = task.evaluate(run, region.settle(point.x, search.t * ray.d, scales))
         change = trial.fun - point.fun
-        slope, crossed, seen = _read_probe(task, point, trial, ray.margin, scales)
+        crossed, seen = _read_probe(task, point, trial, ray.margin, scales)
         seen = select(ray.is_probe & trial.finite, seen, search.probed)
         record = trial.fun < jnp.minimum(point.fun, run.lowest) - ray.margin
 
-        slope = jnp.where(slope < 0, slope, search.t * ray.slope)
+        slope = search.t * ray.slope
         best = jnp.where(trial.finite & (slope < 0), ratio(-slope, 2 * (change - slope), 1), 0)
         t = search.t * jnp.clip(best, *_CUTS)
         worth = ray.promises(t) & (~trial.finite | (search.t * best >= ray.shortest))
@@ -95,8 +95,8 @@ def search_rays(task: Task, run: Run, rays: list[Ray], go: Array, escapes: Array
 
 def _read_probe(
     task: Task, point: Point, trial: Point, margin: Array, scales: Array
-) -> tuple[Array, Array, Probed]:
-    """The slope towards the trial, whether a kink of h lies between, and what else it shows."""
+) -> tuple[Array, Probed]:
+    """Whether a kink of h lies between the point and the probe, and what else that shows."""
     s, u, change = trial.x - point.x, trial.gradient - point.gradient, trial.fun - point.fun
     slope, bend = dot(point.gradient, s), dot(u, s)
     if task.region.penalised:
@@ -107,4 +107,4 @@ def _read_probe(
     curvature = ratio(magnitude(u * scales), length(s / scales))
     mismatch = jnp.abs(change - slope - bend / 2)
     smooth = jnp.where(mismatch <= margin + jnp.abs(bend) / SLACK, curvature, 0)
-    return slope, crossed, Probed(curvature, smooth, mismatch)
+    return crossed, Probed(curvature, smooth, mismatch)

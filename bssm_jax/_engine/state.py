@@ -1,4 +1,4 @@
-"""What defines a run, what it carries from one descent to the next, and what it returns."""
+"""What defines a run, and what it carries from one descent to the next."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,14 +6,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from bssm_jax._base.numerics import eps, length, magnitude, ratio
+from bssm_jax._base.numerics import eps, length, ratio
 from bssm_jax._base.pytree import STATIC, Module
 from bssm_jax._engine.lagrangian import Augmentation, Lagrangian
-from bssm_jax._engine.scale import Scale
+from bssm_jax._engine.sizes import Sizes
 from bssm_jax._objective.objective import Objective
-from bssm_jax._objective.point import Parts, Point
+from bssm_jax._objective.point import Point
 from bssm_jax.constraints.base import Face, Region
 from bssm_jax.constraints.rows import NonlinearRows
 from bssm_jax.methods.base import Method, Setting
@@ -25,8 +25,6 @@ DESCENDING, PAUSED, STOPPED, UPDATE, DONE = range(5)
 
 FLOOR = 0.01
 """The share of its largest size that still counts for a variable that has fallen to zero."""
-
-_FIRST_PAUSE = 64  # iterations; a well-scaled run has mostly ended by then
 
 
 class Task(Module):
@@ -40,7 +38,7 @@ class Task(Module):
     max_steps: int = dataclasses.field(metadata=STATIC)
     history: bool | str = dataclasses.field(metadata=STATIC)
     unrolled: bool = dataclasses.field(metadata=STATIC)
-    solve: Callable[..., Result] = dataclasses.field(metadata=STATIC)  # (task, f, x) for DCA
+    solve: Callable[..., Result] = dataclasses.field(metadata=STATIC)  # It solves for DCA.
     report: Callable[["Run"], None] | None = dataclasses.field(default=None, metadata=STATIC)
     rows: NonlinearRows | None = None
     # Whether φ has convex kinks for which this method keeps no multipliers.
@@ -101,28 +99,30 @@ class Anchor(NamedTuple):
 
     point: Point
     scales: Array | None
-    scale: Scale
+    sizes: Sizes
+    pause: Array
     multipliers: Array
     row_error: Array
-    reach: Array  # the length of x, with each variable at its largest
+    reach: Array  # This is the length of x, with each variable at its largest.
 
 
 class Outer(NamedTuple):
-    """The state of the method of multipliers."""
+    """The state of the method of multipliers.
+
+    The worth of an update is about what it adds to the dual function: ρ times the squared shift.
+    """
 
     augmentation: Augmentation
-    started: Array  # whether the sizes below have been measured
-    largest: Array  # the most that each variable has been
-    units: Array  # the size of each row and kink, from which its softness is made
+    started: Array  # The sizes below have been measured.
+    largest: Array  # Each variable has been at most this large.
+    units: Array  # The softness of each row and kink is made from this size of its terms.
     first_units: Array
-    pull: Array  # the size of φ
-    stiffness: Array  # the penalty on the rows, with no units
-    sharpness: Array  # the same for the kinks, or 0 while they are taken as written
-    last_worth: Array  # of the last update
-    gain: Array  # about what a step of the descent still gains
-    retreats: Array  # by how much the searches have lately backtracked more than advanced
-    softenings: Array
-    decisions: Array
+    pull: Array  # This is the size of the terms of φ.
+    stiffness: Array  # This is the penalty on the rows, with no units.
+    sharpness: Array  # This is the same for the kinks, or 0 while they are taken as written.
+    last_worth: Array
+    retreats: Array  # The searches have lately backtracked so much more than they have advanced.
+    decisions: Array  # The outer rule has acted so many times.
     was_feasible: Array
     anchor: Anchor
 
@@ -132,7 +132,7 @@ class Outer(NamedTuple):
         # A variable that starts at zero is guessed to be like the others.
         typical = ratio(jnp.sum(jnp.abs(x)), jnp.sum(x != 0, dtype=x.dtype), 1)
         return cls(
-            augmentation=Augmentation(multipliers, multipliers, multipliers, zero),
+            augmentation=Augmentation(multipliers, multipliers, multipliers),
             started=jnp.array(False),
             largest=jnp.where(x == 0, FLOOR * typical, jnp.abs(x)),
             units=jnp.ones_like(multipliers),
@@ -141,12 +141,10 @@ class Outer(NamedTuple):
             stiffness=zero,
             sharpness=zero,
             last_worth=zero,
-            gain=zero,
             retreats=none,
-            softenings=none,
             decisions=none,
             was_feasible=jnp.array(False),
-            anchor=Anchor(run.point, run.scales, run.scale, multipliers, zero, zero),
+            anchor=Anchor(run.point, run.scales, run.sizes, run.pause, multipliers, zero, zero),
         )
 
 
@@ -154,20 +152,20 @@ class Run(NamedTuple):
     """The state of a run, less the memory of its method."""
 
     point: Point
-    trial: Array  # the next point to evaluate; a descent takes its first one as it is
+    trial: Array  # This is evaluated next. A descent takes its first one as it is.
     face: Face
-    scales: Array | None  # the D of the last check; its least entry is 1
-    scale: Scale
-    last_stop: Array  # φ where the run last stopped and went on again
-    lowest: Array  # φ at the best point that a check has found; to find it again is noise
-    pause: Array  # the iteration at which to check D
+    scales: Array | None  # This is D, the scale of each variable, whose least entry is 1.
+    sizes: Sizes
+    last_stop: Array  # This is φ where the run last stopped and went on again.
+    lowest: Array  # A check has found φ this low. To find that again is noise, and would never end.
+    pause: Array  # D is measured again at this iteration.
     phase: Array
-    status: Array  # MAX_STEPS until the run finds a better reason to end
+    status: Array  # It is MAX_STEPS until the run finds a better reason to end.
     nit: Array
     nfev: Array
     history: History | None
     outer: Outer = None  # type: ignore[assignment]  # It is there only if the task has multipliers.
-    solved: Array | None = None  # whether the last subproblem was solved, if that is the only test
+    solved: Array | None = None  # For DCA on kinks, a solved subproblem is the only test.
 
     @property
     def running(self) -> Array:
@@ -178,7 +176,7 @@ class Run(NamedTuple):
 
     def nudged(self, task: Task, v: Array) -> tuple[Array, Array]:
         """x + tv and t, for a finite difference."""
-        t = ratio(eps(v) ** 0.5 * self.scale.size, self.length(v), 1)
+        t = ratio(eps(v) ** 0.5 * self.sizes.size, self.length(v), 1)
         return task.region.repair(self.point.x + t * v), t
 
     def entered(self, condition: Array, phase: int) -> "Run":
@@ -201,82 +199,7 @@ class Check(NamedTuple):
     """A run after its check, and what the method of multipliers needs to know of that."""
 
     run: Run
-    newton: Array  # the step that the descent has left undone
-    rescaled: Array  # whether the scales of the variables have changed
-    smooth: Array  # whether the gradient has no jump nearby
-    has_digits: Array  # whether φ is more than the rounding error of g − h
-
-
-def init(task: Task, x0: Array) -> Run:
-    """The state before the first evaluation. An infeasible start is projected."""
-    finite = jnp.all(jnp.isfinite(x0))
-    x, face = task.region.project(x0, task.region.no_face(x0))
-    usable = finite & jnp.all(jnp.isfinite(x))
-    x = jnp.where(usable, x, x0)
-    zero, ones, count = jnp.zeros((), x.dtype), jnp.ones_like(x), jnp.int32(0)
-    fun = jnp.where(usable, zero, jnp.nan)
-    history = None
-    if task.history:
-        column = jnp.full(task.max_steps + 1, jnp.nan, x.dtype)
-        iterates = column[:, None] * ones[None] if task.history == "iterates" else None
-        history = History(column, column, column, column, iterates)
-    run = Run(
-        point=Point(x, fun, jnp.zeros_like(x), fun, zero, ones if task.objective.curved else None),
-        trial=x,
-        face=face,
-        scales=ones if task.learns_scales else None,
-        scale=Scale(*[zero] * len(Scale._fields)),
-        last_stop=zero + jnp.finfo(x.dtype).max,
-        lowest=zero + jnp.finfo(x.dtype).max,
-        pause=jnp.int32(_FIRST_PAUSE),
-        phase=jnp.int32(DESCENDING),
-        status=jnp.int32(Status.MAX_STEPS),
-        nit=count,
-        nfev=count,
-        history=history,
-        solved=jnp.array(False)
-        if task.has_plain_kinks and task.method.solves_subproblems()
-        else None,
-    )
-    if task.has_multipliers:
-        usable &= True if task.rows is None else task.rows.consistent
-        lagrangian, unknown = task.lagrangian, jnp.where(usable, zero, jnp.nan)
-        values, multipliers = jnp.full(lagrangian.row_count, unknown), lagrangian.spread(zero, zero)
-        parts = Parts(unknown, values, multipliers, zero, zero, zero, zero, jnp.array(False))
-        run = run._replace(point=run.point._replace(parts=parts))
-        run = run._replace(outer=Outer.at_start(multipliers, run))
-    return run.ended(~usable, Status.INFEASIBLE).ended(~finite, Status.NON_FINITE)
-
-
-class FlatResult(Result):
-    """A result whose x is still flat, with what its derivative needs to know of the kinks."""
-
-    kinks: tuple[Array, Array] | None = None  # their multipliers, and a softness for each
-
-    def public(self) -> Result:
-        return Result(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Result)})  # type: ignore[arg-type]
-
-
-def result(task: Task, run: Run) -> FlatResult:
-    point = run.point
-    x, v, face, region = lax.stop_gradient((point.x, point.gradient, run.face, task.region))
-    if region.constrained:
-        v = x - region.proximal(x - v, face, jnp.ones((), x.dtype))[0]
-    criticality = jnp.where(point.finite, magnitude(v), jnp.nan)
-    done = FlatResult(
-        point.x, point.objective, run.status, run.nit, run.nfev, criticality, run.history
-    )
-    if run.outer is None or point.parts is None:
-        return done
-    lagrangian, values = task.lagrangian, point.parts.values
-    row_multipliers, kink_multipliers = lagrangian.split(point.parts.multipliers)
-    if lagrangian.kink_count:
-        softness, units = (
-            lagrangian.split(a)[1] for a in (run.outer.augmentation[1], run.outer.units)
-        )
-        done = done._replace(kinks=(kink_multipliers, jnp.where(softness > 0, units, 0)))
-    if task.rows is None:
-        return done
-    excess = jnp.where(jnp.isnan(values), values, task.rows.excess(values))
-    violation = jnp.max(jnp.abs(excess), initial=0)
-    return done._replace(violation=violation, multipliers=task.rows.split(row_multipliers))
+    newton: Array  # The descent has left this step undone.
+    rescaled: Array  # The scales of the variables have changed.
+    smooth: Array  # The gradient has no jump nearby.
+    has_digits: Array  # φ is more than the rounding error of g − h.

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
+from bssm_jax._base.numerics import dot, length, ratio
 from bssm_jax._engine.state import PAUSED, STOPPED, UPDATE, Run, Task
 from bssm_jax._objective.point import Point
+from bssm_jax.constraints.faces import full_change
 from bssm_jax.methods.base import Move
 from bssm_jax.results import Status
 
-_MOST_IDLE = 6  # steps that follow the rounding errors of the gradient; fewer occur by chance
-_LOPSIDED = 0.02  # the cosine between |x| and |∇φ|, which is about 0.6 in even units
+_MOST_IDLE = 6  # So many steps in a row that find no curvature are no chance.
+_LOPSIDED = 0.02  # In even units, the cosine between |x| and |∇φ| is about 0.6, far above this.
 
 
 class Step(NamedTuple):
@@ -21,56 +22,57 @@ class Step(NamedTuple):
     old: Point
     move: Move
     length: Array
-    noise: Array  # in φ
-    first: Array  # whether it evaluated the start
-    searched: Array  # whether it ended a search
-    retreated: Array  # whether it made the search backtrack
+    noise: Array  # Rounding alone could change φ by so much on this step.
+    first: Array  # The trip evaluated the start.
+    finished: Array  # It ended a search, or evaluated the first point of a descent.
+    searched: Array  # It ended a search.
+    retreated: Array  # It made the search backtrack.
 
 
 class Watch(NamedTuple):
-    level: Array  # φ after its last real fall
-    idle: Array  # steps since then that seemed to follow noise
+    level: Array  # This is φ after its last real fall.
+    idle: Array  # So many steps since then seemed to follow rounding errors.
 
 
 def check_step(task: Task, run: Run, watch: Watch, step: Step) -> tuple[Run, Watch]:
-    """Set the phase of a run that has taken this step."""
-    old, new, scale, (_, backtrack) = step.old, run.point, run.scale, task.method.search()
-    s, searched = step.move.s, step.searched
-    curvature = dot(s, task.region.change(run.face, new.x, s, step.move.u))
-    small = step.length < task.refinement * scale.tolerance(task.rtol, task.atol)
-    if not task.trusts_steps:
-        # A timid step is not a small one: the line's minimum must be near, and φ at rest.
-        slope = dot(task.region.full_gradient(run.face, old.x, old.gradient), s)
-        fall = jnp.abs(scale.first_fun - new.fun)
-        small &= step.length * -slope <= scale.tolerance() * curvature
-        small &= old.fun - new.fun <= old.noise + eps(s) ** 1.5 * fall
-
-    fell = new.fun < watch.level - step.noise
-    if task.method.takes_kinks():
-        # Steps onto a kink are short, and H may have n kinks to learn before it finds a way on.
-        watch = _counted(watch, new, fell & (step.length >= scale.tolerance()), searched)
-        stops = (small & (step.length > 0) & task.trusts_steps) | (
-            watch.idle >= _MOST_IDLE + s.size
-        )
-    else:
-        # Near a minimiser φ is convex, so steps that find no curvature there are following noise.
-        idles = searched & (curvature <= 0) & (new.fun <= watch.level + step.noise)
-        watch = _counted(watch, new, fell, idles)
-        stops = small | (backtrack & (watch.idle >= _MOST_IDLE))
-        stops |= step.length <= task.region.rounding(
-            old.x if run.scales is None else old.x / run.scales
-        )
-
+    """Set the phase of a run that has taken this step. To stop is no success: the check follows."""
+    small = step.length < task.refinement * run.sizes.tolerance(task.rtol, task.atol)
+    at_rest = _at_rest_on_kinks if task.method.takes_kinks() else _at_rest
+    stops, watch = at_rest(task, run, watch, step, small)
     if task.learns_scales:
-        run = run._replace(pause=jnp.where(step.first & _lopsided(new), 0, run.pause))
-        run = run.entered((step.first | searched) & (run.nit >= run.pause), PAUSED)
-    run = run.entered(searched & stops, STOPPED)
-    unbounded = searched & scale.unbounded(new)
+        run = run._replace(pause=jnp.where(step.first & _lopsided(run.point), 0, run.pause))
+        run = run.entered(step.finished & (run.nit >= run.pause), PAUSED)
+    run = run.entered(step.searched & stops, STOPPED)
+
+    unbounded = step.searched & run.sizes.unbounded(run.point)
     if task.has_multipliers:  # The penalty may only be too soft.
         return run.entered(unbounded, UPDATE), watch
     if task.trusts_steps and not task.method.escapes():  # This is the paper's rule, as printed.
-        run = run.ended(searched & small & ((step.length > 0) | (not backtrack)), Status.CONVERGED)
+        has_moved = (step.length > 0) | (not task.method.backtracks())
+        run = run.ended(step.searched & small & has_moved, Status.CONVERGED)
     return run.ended(unbounded, Status.UNBOUNDED), watch
+
+
+def _at_rest(task: Task, run: Run, watch: Watch, step: Step, small: Array) -> tuple[Array, Watch]:
+    """Whether the step is small, or the steps are only following rounding errors."""
+    new, (s, u, _) = run.point, step.move
+    # Near a minimiser φ is convex, so steps that find no curvature there are following noise.
+    curvature = dot(s, full_change(task.region, run.face, new.x, s, u))
+    idles = step.searched & (curvature <= 0) & (new.fun <= watch.level + step.noise)
+    watch = _counted(watch, new, new.fun < watch.level - step.noise, idles)
+    rounding = task.region.rounding(step.old.x if run.scales is None else step.old.x / run.scales)
+    is_idle = task.method.backtracks() & (watch.idle >= _MOST_IDLE)
+    return small | is_idle | (step.length <= rounding), watch
+
+
+def _at_rest_on_kinks(
+    task: Task, run: Run, watch: Watch, step: Step, small: Array
+) -> tuple[Array, Watch]:
+    """Steps onto a kink are short, and H may have n kinks to learn before it finds a way on."""
+    fell = (run.point.fun < watch.level - step.noise) & (step.length >= run.sizes.tolerance())
+    watch = _counted(watch, run.point, fell, step.searched)
+    is_idle = watch.idle >= _MOST_IDLE + run.point.x.size
+    return (small & (step.length > 0) & task.trusts_steps) | is_idle, watch
 
 
 def _counted(watch: Watch, point: Point, fell: Array, idles: Array) -> Watch:
@@ -80,5 +82,5 @@ def _counted(watch: Watch, point: Point, fell: Array, idles: Array) -> Watch:
 
 def _lopsided(point: Point) -> Array:
     """Whether the gradient is large only where x is small, as with variables in mixed units."""
-    steep = jnp.abs(point.gradient) * ratio(1, magnitude(point.gradient, point.steepest))
-    return dot(steep, jnp.abs(point.x)) < _LOPSIDED * length(point.x)
+    steep = jnp.abs(point.gradient) * ratio(1, point.steepest)
+    return dot(steep, jnp.abs(point.x)) < _LOPSIDED * length(steep) * length(point.x)

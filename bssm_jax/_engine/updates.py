@@ -20,7 +20,6 @@ SHARPER = 2.0  # The penalty on the kinks grows by this after an update that fel
 INEXACT = 1e-3  # A descent has done enough once a step gains this share of an update's worth.
 
 _PROGRESS = 0.25  # An update must cut its worth to this share, which halves the shift.
-_FADING = 0.03  # This share of a step's gain is remembered, so that one timid step ends nothing.
 _AIM = 0.01  # While the updates make progress, a run aims for this share of its tolerances.
 _PATIENCE = 1000  # After so many iterations, it aims no further on the kinks once they are slow.
 _RETREAT, _MOST_RETREATS = 4, 48  # Backtracking outweighs advancing so much only on kinks.
@@ -41,7 +40,7 @@ def tolerances(task: Task, run: Run, aiming: Array | bool) -> Tolerances:
     shares = [jnp.where(a, _AIM, 1).astype(dtype) for a in (aiming, aiming | sharpens)]
     given = jnp.zeros((), dtype)
     if task.trusts_steps:
-        given = ratio(run.scale.tolerance(task.rtol, task.atol), run.outer.anchor.reach)
+        given = ratio(run.sizes.tolerance(task.rtol, task.atol), run.outer.anchor.reach)
     errors = jnp.maximum(shares[0] * rows, given), jnp.maximum(shares[1] * kinks, given)
     return Tolerances(*errors, jnp.maximum(gradient, jnp.sqrt(given)))
 
@@ -73,25 +72,22 @@ def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
     """After a trip, whose line had this slope: the run, and whether its multipliers are new."""
     outer, parts = run.outer, run.point.parts
     searched, stopped = step.searched & (run.phase <= STOPPED), run.phase == STOPPED
-    gain = jnp.where(searched, jnp.maximum(-slope, _FADING * outer.gain), outer.gain)
     short = falls_short(run)
     allowed = tolerances(task, run, ~short)
     unmet = parts.row_error > allowed.rows
-    due = searched & (stopped | (gain <= INEXACT * parts.worth)) & (parts.worth > 0)
+    due = searched & (stopped | (-slope <= INEXACT * parts.worth)) & (parts.worth > 0)
     due &= unmet | (parts.kink_error > allowed.kinks)
     fails, leaves = short & unmet & parts.rows_dominate, jnp.array(False)
-    outer = outer._replace(gain=gain)
     new = outer.augmentation._replace(multipliers=parts.multipliers)
-    renewed = outer._replace(augmentation=new, last_worth=parts.worth, gain=parts.worth)
+    renewed = outer._replace(augmentation=new, last_worth=parts.worth)
 
     if task.rows is not None:
-        # An update may fall short only because its descent was cut short. So that goes on for a
-        # while, and is checked if it stops.
-        leaves = due & fails & ~stopped & (gain <= INEXACT**2 * parts.worth)
+        # An update may fall short only because its descent was cut short, so that goes on a while.
+        leaves = due & fails & (-slope <= INEXACT**2 * parts.worth)
         leaves |= (searched & has_run_off(run, due & ~fails)) | (run.running & ~outer.started)
     if task.lagrangian.kink_count:
         # The multipliers of kinks are bounded, so they are safe to take even without progress.
-        factor = jnp.where(short, SHARPER, 1).astype(gain.dtype)
+        factor = jnp.where(short, SHARPER, 1).astype(slope.dtype)
         softness = new.softness / task.lagrangian.spread(jnp.ones_like(factor), factor)
         sharpness = factor * outer.sharpness
         renewed = renewed._replace(
@@ -100,7 +96,8 @@ def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
         change = _RETREAT * step.retreated.astype(jnp.int32) - step.searched.astype(jnp.int32)
         outer = outer._replace(retreats=jnp.maximum(outer.retreats + change, 0))
         leaves |= searched & (is_held_by_kinks(run) | has_drifted(task, run))
-        leaves |= due & (outer.sharpness * eps(gain) > 1)
+        leaves |= due & (outer.sharpness * eps(slope) > 1)
     renews = due & ~fails & ~leaves
-    kept = run._replace(outer=outer).entered(leaves, UPDATE)
+    # A run that has stopped is checked first, since it may only need new scales.
+    kept = run._replace(outer=outer).entered(leaves & ~stopped, UPDATE)
     return select(renews, run._replace(outer=renewed).afresh(), kept), renews

@@ -66,44 +66,23 @@ class Objective(Module):
             aux = partial(_aux, *(("g", g) if phi is None else ("phi", phi)), args)
             g, phi = _without_aux(g), None if phi is None else _without_aux(phi)
 
-        def part(name: str, function: Function | None, x: PyTree) -> Array:
-            try:
-                value = 0.0 if function is None else function(x, *args)
-            except TypeError as error:
-                error.add_note(f"This came from calling `{name}(x, *args)` with {len(args)} args.")
-                raise
-            return as_scalar(name, value, layout)
-
-        def whole(x: PyTree) -> Terms:
-            if phi is None:
-                plus, minus = part("g", g, x), part("h", h, x)
-                return Terms(
-                    plus,
-                    None if h is None else minus,
-                    plus - minus,
-                    jnp.abs(plus) + jnp.abs(minus),
-                    None,
-                )
-            output = phi(x, *args)
-            if isinstance(output, Curved):
-                value = as_scalar("phi", output.value, layout)
-                diagonal = layout.ravel(output.diagonal) if curved else None
-                return Terms(None, None, value, jnp.abs(value), diagonal)
-            value = as_scalar("phi", output, layout)
-            return Terms(value, None, value, jnp.abs(value), None)
-
         def traced(function: Function) -> Traced:
             return Traced.of(lambda x: function(layout.unravel(x)), layout.size, layout.dtype)
 
+        def given(x: PyTree) -> Array:
+            assert subgradient is not None
+            return as_vector("subgradient", conjugated(subgradient(x, *args)), layout)
+
+        plus, minus = (partial(_part, *pair, args, layout) for pair in (("g", g), ("h", h)))
+        if phi is None:
+            whole = partial(_difference, plus, None if h is None else minus)
+        else:
+            whole = partial(_as_one, phi, args, layout, curved)
         return cls(
             traced(whole),
-            traced(partial(part, "g", g)) if split or subgradient is not None else None,
-            traced(partial(part, "h", h)) if split else None,
-            None
-            if subgradient is None
-            else traced(
-                lambda x: as_vector("subgradient", conjugated(subgradient(x, *args)), layout)
-            ),
+            traced(plus) if split or subgradient is not None else None,
+            traced(minus) if split else None,
+            None if subgradient is None else traced(given),
             meshes.retyped(Packed.of(args)),
             layout,
             None if aux is None else traced(aux),
@@ -182,6 +161,34 @@ class Objective(Module):
         """`evaluate`, such that an overflow at a rejected trial puts no NaN in a derivative."""
         frozen = lax.stop_gradient(self).evaluate(lax.stop_gradient(x))
         return select(frozen.finite, self.evaluate(jnp.where(frozen.finite, x, fallback)), frozen)
+
+
+def _part(
+    name: str, function: Function | None, args: tuple[Any, ...], layout: Layout, x: PyTree
+) -> Array:
+    try:
+        value = 0.0 if function is None else function(x, *args)
+    except TypeError as error:
+        error.add_note(f"This came from calling `{name}(x, *args)` with {len(args)} args.")
+        raise
+    return as_scalar(name, value, layout)
+
+
+def _difference(g: Function, h: Function | None, x: PyTree) -> Terms:
+    plus = g(x)
+    minus = jnp.zeros((), plus.dtype) if h is None else h(x)
+    size = jnp.abs(plus) + jnp.abs(minus)
+    return Terms(plus, None if h is None else minus, plus - minus, size, None)
+
+
+def _as_one(phi: Function, args: tuple[Any, ...], layout: Layout, curved: bool, x: PyTree) -> Terms:
+    output = phi(x, *args)
+    if isinstance(output, Curved):
+        value = as_scalar("phi", output.value, layout)
+        diagonal = layout.ravel(output.diagonal) if curved else None
+        return Terms(None, None, value, jnp.abs(value), diagonal)
+    value = as_scalar("phi", output, layout)
+    return Terms(value, None, value, jnp.abs(value), None)
 
 
 def _is_pair(output: Any) -> bool:

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from bssm_jax._base.numerics import eps
 from bssm_jax._base.pytree import PyTree
+from bssm_jax._base.reductions import largest
 
 
 class Curved(NamedTuple):
@@ -57,7 +58,7 @@ class Point(NamedTuple):
     ) -> "Point":
         """`size` is that of the terms whose sum is `fun`."""
         entries = jnp.where(jnp.isfinite(gradient) & jnp.isfinite(x), jnp.abs(gradient), jnp.inf)
-        steepest = jnp.max(lax.stop_gradient(entries))
+        steepest = largest(entries)
         noise = jnp.where(jnp.isfinite(fun) & jnp.isfinite(steepest), 4 * eps(x) * size, jnp.inf)
         scales = None if diagonal is None else lax.rsqrt(diagonal)
         return cls(x, fun, gradient, noise, steepest, scales)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax._base.pytree import T, select, take
-from bssm_jax._engine import descend, state
+from bssm_jax._engine import descend, ends
 from bssm_jax._engine.descend import Descent
 from bssm_jax._engine.loop import review
 from bssm_jax._engine.state import DESCENDING, DONE, Run, Task
@@ -49,9 +49,9 @@ def run(task: Task, starts: Array, lanes: int) -> tuple[Result, Array]:
         parts = lax.map(lambda index: jax.vmap(f)(_load(rows, index)), indices)
         return jax.tree.map(lambda a: a.reshape(indices.size, *a.shape[2:])[:count], parts)
 
-    runs = in_batches(partial(state.init, task), starts)
+    runs = in_batches(partial(ends.init, task), starts)
     runs, trips = lax.while_loop(lambda c: jnp.any(c[0].running), sweep, (runs, jnp.int32(0)))
-    return in_batches(partial(state.result, task), runs), trips
+    return in_batches(partial(ends.result, task), runs), trips
 
 
 def _descend_all(task: Task, runs: Run, lanes: int) -> tuple[Run, Array]:

@@ -24,9 +24,9 @@ _PLAIN = """
     cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
     custom_jvp_call custom_vjp_call custom_vmap_call
     div dot_general dynamic_slice dynamic_update_slice eq erf
-    exp exp2 expm1 floor fused_sum gather ge gt integer_pow iota is_finite jit le log log1p logistic
-    lt lt_to max min mul ne neg not one_minus_square or pad platform_index polynomial pow
-    reduce reduce_and
+    exp exp2 expm1 floor fused_max fused_sum gather ge gt integer_pow iota is_finite jit le log
+    log1p logistic lt lt_to max min mul ne neg not one_minus_square or pad
+    platform_index polynomial pow reduce reduce_and
     reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan
     select_n shift_left shift_right_logical sign sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tan tanh transpose unstack while xor

@@ -26,9 +26,6 @@ class _Sparse(Region):
 
     weight: Array
 
-    constrained: ClassVar[bool] = True
-    penalised: ClassVar[bool] = True
-
     @abc.abstractmethod
     def inner(self, a: Array, b: Array) -> Array:
         """For each entry, ⟨a, b⟩ over its group."""
@@ -66,9 +63,7 @@ class _Sparse(Region):
     def tangent(self, face: _Support, v: Array, inverse_weights: Array | None = None) -> Array:
         return jnp.where(face.free, v, 0)
 
-    def advance(
-        self, x: Array, v: Array, face: _Support, inverse_weights: Array | None = None
-    ) -> Array:
+    def advance(self, x: Array, v: Array, face: _Support, inverse_weights: Array | None) -> Array:
         return self.repair(jnp.where(self.inner(x + v, face.unit) < 0, 0, x + v))
 
     def room(self, x: Array, y: Array, *, as_printed: bool) -> Array:
@@ -80,6 +75,9 @@ class _Sparse(Region):
 
 class Absolute(_Sparse):
     box: Region  # Bounds, or the whole space
+
+    polyhedral: ClassVar[bool] = True
+    rescalable: ClassVar[bool] = True
 
     def inner(self, a: Array, b: Array) -> Array:
         return a * b
@@ -109,9 +107,8 @@ class Norms(_Sparse):
     shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata=STATIC)
     axes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata=STATIC)
 
-    weighted: ClassVar[bool] = False
-    rescalable: ClassVar[bool] = False
-    polyhedral: ClassVar[bool] = False
+    def repair(self, x: Array) -> Array:
+        return x
 
     def _over_groups(self, reduce: Callable[..., Array], v: Array) -> Array:
         parts = jnp.split(v, np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes[:-1]]))
@@ -132,8 +129,6 @@ class Given(Opaque):
 
     value: Traced
     prox: Traced
-
-    penalised: ClassVar[bool] = True
 
     def no_face(self, x: Array) -> Array:
         return jnp.zeros_like(x)

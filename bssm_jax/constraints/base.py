@@ -20,27 +20,41 @@ INWARD = 0.01
 """The share of a probe that may leave the face, to see the kinks of h that lie on the boundary."""
 
 
-class Region(Module):
+class Region(Module, abc.ABC):
     """A closed convex set of flat vectors, and a convex penalty r on it.
 
-    This base class is the whole space, with r = 0.
+    A set defines its projection and its faces, which are the first four methods. A penalty also
+    defines the next three. The rest follow from those, and are there to be overridden by a region
+    that has a cheaper or a more exact way.
     """
 
-    constrained: ClassVar[bool] = False  # whether it has faces
-    penalised: ClassVar[bool] = False
-    opaque: ClassVar[bool] = False  # whether its faces are hidden
-    weighted: ClassVar[bool] = True  # whether `project` takes weights
-    rescalable: ClassVar[bool] = True  # whether that stays cheap and exact, whatever the weights
-    costly: ClassVar[bool] = False  # whether `project` costs more than a few passes over x
-    polyhedral: ClassVar[bool] = True  # whether the Jacobian of `project` is a projector
+    constrained: ClassVar[bool] = True  # Only the whole space has no faces.
+    opaque: ClassVar[bool] = False  # The faces are hidden, so that each point counts as one.
+    polyhedral: ClassVar[bool] = False  # The faces are flat, and `project` takes weights.
+    rescalable: ClassVar[bool] = False  # It costs a few passes over x, whatever the weights.
+
+    # The set.
 
     def no_face(self, x: Array) -> Face:
         """The face to begin with, in which no inequality is active."""
         return None
 
+    @abc.abstractmethod
     def project(self, z: Array, face: Face, weights: Array | None = None) -> tuple[Array, Face]:
         """The point that minimises Σ weightsᵢ (yᵢ − zᵢ)², and its face. NaN if the set is empty."""
-        return z, face
+
+    @abc.abstractmethod
+    def tangent(self, face: Face, v: Array, inverse_weights: Array | None = None) -> Array:
+        """The part of a step that keeps to the face. The weights are those of `project`."""
+
+    def slacks(self, x: Array) -> Array:
+        """bᵢ − ⟨aᵢ, x⟩ for each linear inequality."""
+        return x[:0]
+
+    # The penalty.
+
+    def penalty(self, x: Array) -> Array:
+        return jnp.zeros((), x.dtype)
 
     def proximal(
         self, z: Array, face: Face, step: Array, weights: Array | None = None
@@ -48,108 +62,50 @@ class Region(Module):
         """`project`, with 2·step·r(y) added to what it minimises."""
         return self.project(z, face, weights)
 
-    def penalty(self, x: Array) -> Array:
-        return jnp.zeros((), x.dtype)
-
     def penalty_gradient(self, face: Face, x: Array) -> Array:
         """The slope of r on the way from x to the face."""
         return jnp.zeros_like(x)
 
-    def full_gradient(self, face: Face, x: Array, gradient: Array) -> Array:
-        """A gradient at x, with the slope of r added."""
-        return gradient + self.penalty_gradient(face, x) if self.penalised else gradient
+    # What follows from them.
 
-    def change(self, face: Face, x: Array, s: Array, u: Array) -> Array:
-        """u, with the change in the slope of r on the step s to x added."""
-        if not self.penalised:
-            return u
-        return u + self.tangent(
-            face, self.penalty_gradient(face, x) - self.penalty_gradient(face, x - s)
-        )
-
-    def tangent(self, face: Face, v: Array, inverse_weights: Array | None = None) -> Array:
-        """The part of a step that keeps to the face. The weights are those of `project`."""
-        return v
+    @property
+    def penalised(self) -> bool:
+        return type(self).penalty is not Region.penalty
 
     def reduced(self, face: Face, gradient: Array, inverse_weights: Array | None = None) -> Array:
-        """A gradient less its multipliers: the transpose of `tangent`."""
+        """A gradient less its multipliers, which is the transpose of `tangent`."""
         return self.tangent(face, gradient)
 
     def repair(self, x: Array) -> Array:
         """Remove the rounding errors of a point that is feasible in exact arithmetic."""
-        return x
+        return self.project(x, self.no_face(x))[0]
 
     def rounding(self, x: Array) -> Array:
         """The length up to which a step from x may be no more than the projection's error."""
         return jnp.zeros((), x.dtype)
-
-    def steady(self, x: Array, y: Array, face: Face) -> Array:
-        """The projection y, less any rounding error by which it differs from x across the face."""
-        return y
-
-    def advance(
-        self, x: Array, v: Array, face: Face, inverse_weights: Array | None = None
-    ) -> Array:
-        """A feasible point that is x + v if that is feasible. v is tangent to the face."""
-        return self.project(x + v, face, None if inverse_weights is None else 1 / inverse_weights)[
-            0
-        ]
-
-    def inward(self, face: Face, v: Array) -> Array:
-        """A step near v that keeps almost, but not quite, to the face."""
-        along = self.tangent(face, v)
-        return along + INWARD * (v - along)
-
-    def settle(self, x: Array, v: Array, scales: Array) -> Array:
-        """A feasible point that a step v from x leads to, for variables of these scales."""
-        return self.project(x + v, self.no_face(x), scales**-2 if self.rescalable else None)[0]
-
-    def preconditioner(self, face: Face, scales: Array) -> Linear:
-        """From a gradient to the step within the face that it asks of variables of these scales."""
-        inverse_weights = scales**2
-        return lambda gradient: self.tangent(
-            face, inverse_weights * self.reduced(face, gradient, inverse_weights), inverse_weights
-        )
-
-    def restrict(
-        self, face: Face, x: Array, gradient: Array, H: Linear, scales: Array, distance: Array
-    ) -> tuple[Linear, Linear, Array]:
-        """The Hessian, the preconditioner and the gradient on the flat part of the set around x."""
-
-        def reduced(v: Array) -> Array:
-            return self.reduced(face, v, scales**2)
-
-        def product(v: Array) -> Array:
-            return reduced(
-                jax.jvp(lambda x, u: self.full_gradient(face, x, u), (x, v), (v, H(v)))[1]
-            )
-
-        return (
-            product,
-            self.preconditioner(face, scales),
-            reduced(self.full_gradient(face, x, gradient)),
-        )
 
     def proximal_step(self, x: Array, gradient: Array, step: Array, face: Face) -> Array:
         """From x to the proximal point of x − step·gradient. `face` is that of a like step."""
         v = -step * gradient
         return self.proximal(x + v, face, step)[0] - x if self.constrained else v
 
-    def slide(self, x: Array, v: Array, face: Face) -> Array:
-        """What the set leaves of the step v from x."""
-        return self.project(x + v, face)[0] - x if self.constrained else v
+    def steady(self, x: Array, y: Array, face: Face) -> Array:
+        """The projection y, less any rounding error by which it differs from x across the face."""
+        return y
 
-    def extent(self, x: Array) -> tuple[Array, Array]:
-        """The centre and the rough size of the set, for drawing starts."""
-        return jnp.zeros_like(x), jnp.ones_like(x)
+    def advance(self, x: Array, v: Array, face: Face, inverse_weights: Array | None) -> Array:
+        """A feasible point that is x + v if that is feasible. v is tangent to the face."""
+        weights = None if inverse_weights is None else 1 / inverse_weights
+        return self.project(x + v, face, weights)[0]
 
-    def slacks(self, x: Array) -> Array:
-        """bᵢ − ⟨aᵢ, x⟩ for each inequality, and exactly zero where it is active."""
-        return x[:0]
+    def settle(self, x: Array, v: Array, scales: Array) -> Array:
+        """The same for any step v, and variables of these scales."""
+        return self.project(x + v, self.no_face(x), scales**-2 if self.rescalable else None)[0]
 
-    def rates(self, d: Array) -> Array:
-        """⟨aᵢ, d⟩ for each inequality."""
-        return d[:0]
+    def inward(self, face: Face, v: Array) -> Array:
+        """A step near v that keeps almost, but not quite, to the face."""
+        along = self.tangent(face, v)
+        return along + INWARD * (v - along)
 
     def room(self, x: Array, y: Array, *, as_printed: bool) -> Array:
         """Step 4 of Algorithm 2: the cap ε on the boost from y, and 0 unless I(y) ⊆ I(x).
@@ -157,9 +113,29 @@ class Region(Module):
         Only rows that d = y − x approaches can block. The paper's formula counts the rows that
         d leaves behind too, and `as_printed` does the same.
         """
-        rates = self.rates(y - x)
-        rates = jnp.where(self.slacks(x) > 0, jnp.abs(rates) if as_printed else rates, 0)
-        return reach(self.slacks(y), rates)
+        before, rates = slacks_and_rates(self, x, y - x)
+        rates = jnp.where(before > 0, jnp.abs(rates) if as_printed else rates, 0)
+        return reach(slacks_and_rates(self, y, y - x)[0], rates)
+
+
+class Whole(Region):
+    """The whole space, with no penalty."""
+
+    constrained: ClassVar[bool] = False
+    polyhedral: ClassVar[bool] = True
+    rescalable: ClassVar[bool] = True
+
+    def project(self, z: Array, face: Face, weights: Array | None = None) -> tuple[Array, Face]:
+        return z, face
+
+    def tangent(self, face: Face, v: Array, inverse_weights: Array | None = None) -> Array:
+        return v
+
+
+def slacks_and_rates(region: Region, x: Array, d: Array) -> tuple[Array, Array]:
+    """The slacks at x, with those that are only rounding as zero, and how fast d uses each up."""
+    slacks, rates = jax.jvp(region.slacks, (x,), (-d,))
+    return jnp.where(slacks > 4 * region.rounding(x), slacks, 0), rates
 
 
 def reach(slacks: Array, rates: Array) -> Array:

@@ -39,7 +39,8 @@ class Bounds(Region):
     lower: Array
     upper: Array
 
-    constrained: ClassVar[bool] = True
+    polyhedral: ClassVar[bool] = True
+    rescalable: ClassVar[bool] = True
 
     @classmethod
     def of(cls, stated: Broadcasting, layout: Layout) -> "Bounds":
@@ -61,14 +62,5 @@ class Bounds(Region):
     def repair(self, x: Array) -> Array:
         return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
 
-    def extent(self, x: Array) -> tuple[Array, Array]:
-        width = self.upper - self.lower
-        bounded = jnp.isfinite(width)
-        centre = jnp.where(bounded, self.lower + width / 2, self.repair(jnp.zeros_like(x)))
-        return centre, jnp.where(bounded, width, jnp.maximum(jnp.abs(centre), 1))
-
     def slacks(self, x: Array) -> Array:
         return jnp.stack([x - self.lower, self.upper - x])
-
-    def rates(self, d: Array) -> Array:
-        return jnp.stack([-d, d])

@@ -8,12 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from bssm_jax._base import inputs
-from bssm_jax._base.forward import directional
-from bssm_jax._base.numerics import magnitude, ratio
 from bssm_jax._base.pytree import STATIC, Layout, PyTree
 from bssm_jax._objective.objective import as_vector
 from bssm_jax._objective.tracing import Traced
-from bssm_jax.constraints.base import Constraints, Face, Linear, Region
+from bssm_jax.constraints.base import Constraints, Face, Region
 
 
 class ConvexSet(Constraints):
@@ -43,45 +41,22 @@ class ConvexSet(Constraints):
 class Opaque(Region):
     """A region known by its proximal point alone. Each of its points counts as a face."""
 
-    constrained: ClassVar[bool] = True
     opaque: ClassVar[bool] = True
-    rescalable: ClassVar[bool] = False
-    costly: ClassVar[bool] = True
-    weighted: ClassVar[bool] = False
-    polyhedral: ClassVar[bool] = False
 
     def tangent(self, face: Face, v: Array, inverse_weights: Array | None = None) -> Array:
         return jnp.zeros_like(v)
 
-    def advance(
-        self, x: Array, v: Array, face: Face, inverse_weights: Array | None = None
-    ) -> Array:
+    def advance(self, x: Array, v: Array, face: Face, inverse_weights: Array | None) -> Array:
         return x
 
     def inward(self, face: Face, v: Array) -> Array:
         return v
 
-    def restrict(
-        self, face: Face, x: Array, gradient: Array, H: Linear, scales: Array, distance: Array
-    ) -> tuple[Linear, Linear, Array]:
-        """The proximal point's Jacobian, a short step downhill, shows the face and its curves."""
-        t = ratio(distance, magnitude(gradient))
-        along = directional(lambda z: self.proximal(z, face, t)[0], x - t * gradient)
-        if along is None:
-            return super().restrict(face, x, gradient, H, scales, distance)
-        return (
-            lambda v: along(H(v) + (v - along(v)) * ratio(1, t)),
-            lambda v: along(scales**2 * along(v)),
-            along(self.full_gradient(face, x, gradient)),
-        )
-
 
 class Projected(Opaque):
+    """No row caps the boost, so the projection in `repair` keeps a boosted point feasible."""
+
     projection: Traced
 
     def project(self, z: Array, face: Face, weights: Array | None = None) -> tuple[Array, Face]:
         return self.projection(z), face
-
-    def repair(self, x: Array) -> Array:
-        # No row caps the boost, so this projection is what keeps a boosted point feasible.
-        return self.projection(x)

@@ -11,7 +11,7 @@ from bssm_jax._base.numerics import dot, magnitude
 from bssm_jax._base.pytree import Layout, PyTree
 from bssm_jax.constraints import active_set
 from bssm_jax.constraints.active_set import Rows, WorkingSet
-from bssm_jax.constraints.base import INWARD, Constraints, Region, reach
+from bssm_jax.constraints.base import INWARD, Constraints, Region, reach, slacks_and_rates
 from bssm_jax.constraints.box import Bounds
 from bssm_jax.constraints.broadcast import Broadcasting
 
@@ -111,9 +111,7 @@ class Halfspaces(Region):
     rows: Rows  # the last n are the bounds
     cold: WorkingSet
 
-    constrained: ClassVar[bool] = True
-    rescalable: ClassVar[bool] = False
-    costly: ClassVar[bool] = True
+    polyhedral: ClassVar[bool] = True
 
     def no_face(self, x: Array) -> WorkingSet:
         return self.cold
@@ -157,27 +155,24 @@ class Halfspaces(Region):
     def repair(self, x: Array) -> Array:
         return Bounds(self.rows.lower[-x.size :], self.rows.upper[-x.size :]).repair(x)
 
-    def advance(
-        self, x: Array, v: Array, face: WorkingSet, inverse_weights: Array | None = None
-    ) -> Array:
+    def advance(self, x: Array, v: Array, face: WorkingSet, inverse_weights: Array | None) -> Array:
         # Stopping at the first row is far cheaper than another projection.
-        rates = self.rates(v)
+        slacks, rates = slacks_and_rates(self, x, v)
         rates = jnp.where(jnp.abs(rates) > active_set.rounding(v), rates, 0)
-        t = reach(self.slacks(x), jnp.where(self._sides(face) == 0, rates, 0))
+        t = reach(slacks, jnp.where(self._sides(face) == 0, rates, 0))
         return self._exact(x + jnp.minimum(t, 1) * v, face)
 
     def room(self, x: Array, y: Array, *, as_printed: bool) -> Array:
         # Stretching a step stretches its rounding error across the rows that it lies on.
-        values = dot(self.rows.matrix, y)
-        slacks = jnp.stack([values - self.rows.lower, self.rows.upper - values])
-        slacks = jnp.maximum(slacks + _STRETCHED * active_set.rounding(y), 0)
-        inside = reach(lax.stop_gradient(slacks), lax.stop_gradient(self.rates(y - x)))
+        slacks, rates = lax.stop_gradient(jax.jvp(self.slacks, (y,), (x - y,)))
+        spare = _STRETCHED * active_set.rounding(lax.stop_gradient(y))
+        inside = reach(jnp.maximum(slacks + spare, 0), rates)
         return jnp.minimum(super().room(x, y, as_printed=as_printed), inside)
 
     def settle(self, x: Array, v: Array, scales: Array) -> Array:
-        rates = self.rates(v)
+        slacks, rates = slacks_and_rates(self, x, v)
         rates = jnp.where(rates > active_set.rounding(x) + active_set.rounding(v), rates, 0)
-        return self.repair(x + jnp.minimum(reach(self.slacks(x), rates), 1) * v)
+        return self.repair(x + jnp.minimum(reach(slacks, rates), 1) * v)
 
     def inward(self, face: WorkingSet, v: Array) -> Array:
         # Stepping inside every held row keeps the rows from stopping the step, as a rule.
@@ -189,23 +184,6 @@ class Halfspaces(Region):
         # The face is at hand, and one more copy of the projection would be slow to compile.
         return -step * face.tangent(gradient) - dot(face.excess(self.rows, x), face.basis)
 
-    def slide(self, x: Array, v: Array, face: WorkingSet) -> Array:
-        return face.tangent(v)
-
-    def extent(self, x: Array) -> tuple[Array, Array]:
-        bounds = Bounds(self.rows.lower[-x.size :], self.rows.upper[-x.size :])
-        centre, width = bounds.extent(x)
-        # Where the bounds say nothing, the rows' distances from the origin give the size.
-        offsets = jnp.abs(jnp.concatenate([self.rows.lower, self.rows.upper]))
-        typical = jnp.nanmedian(jnp.where(jnp.isfinite(offsets) & (offsets > 0), offsets, jnp.nan))
-        known = jnp.isfinite(bounds.upper - bounds.lower) | jnp.isnan(typical)
-        return centre, jnp.where(known, width, typical)
-
     def slacks(self, x: Array) -> Array:
         values = dot(self.rows.matrix, x)
-        slacks = jnp.stack([values - self.rows.lower, self.rows.upper - values])
-        return jnp.where(slacks > 4 * active_set.rounding(x), slacks, 0)
-
-    def rates(self, d: Array) -> Array:
-        values = dot(self.rows.matrix, d)
-        return jnp.stack([-values, values])
+        return jnp.stack([values - self.rows.lower, self.rows.upper - values])

@@ -21,7 +21,8 @@ class Simplex(Constraints, Region):
 
     total: Scalar = 1.0
 
-    constrained: ClassVar[bool] = True
+    polyhedral: ClassVar[bool] = True
+    rescalable: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(total=inputs.number("total", self.total, -jnp.inf))
@@ -79,14 +80,8 @@ class Simplex(Constraints, Region):
         x = jnp.where(x < 0, 0, x)
         return x * ratio(self.total, jnp.sum(x), 1)
 
-    def extent(self, x: Array) -> tuple[Array, Array]:
-        return jnp.full_like(x, self.total / x.size), jnp.full_like(x, self.total / x.size)
-
     def slacks(self, x: Array) -> Array:
         return x
-
-    def rates(self, d: Array) -> Array:
-        return -d
 
 
 def _shares(face: Array, like: Array, inverse_weights: Array | None) -> Array:

@@ -43,7 +43,7 @@ class Scaling(Module, abc.ABC):
 
     def _projects(self, region: Region) -> bool:
         """Whether the region has a projection in the norm of H."""
-        return region.weighted and type(self).diagonal is not Scaling.diagonal
+        return region.polyhedral and type(self).diagonal is not Scaling.diagonal
 
     # A quasi-Newton rule is a simple H, which picks the face, and a correction within that face.
 

@@ -75,8 +75,12 @@ class Method(Module, abc.ABC):
         """Raise ValueError if the method cannot work on this region."""
 
     @abc.abstractmethod
-    def search(self) -> tuple[Boost, bool]:
-        """The rule for λ, and whether y is pulled back until φ(y) is low enough."""
+    def boost_rule(self) -> Boost:
+        """The rule for λ."""
+
+    def backtracks(self) -> bool:
+        """Whether y is pulled back towards x until φ(y) is low enough."""
+        return False
 
     def escapes(self) -> bool:
         """Whether a run moves on when a probe finds that it has stopped on a kink or a saddle."""

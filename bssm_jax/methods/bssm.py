@@ -11,15 +11,15 @@ from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
 from bssm_jax._base.pytree import STATIC, Scalar, select
 from bssm_jax._objective.point import Point
 from bssm_jax.constraints.base import Face, Region
+from bssm_jax.constraints.faces import full_change, full_gradient
 from bssm_jax.methods.base import Method, Move, Proposal, Setting
 from bssm_jax.methods.beta import BB2, Curvature, Fixed, Rule
 from bssm_jax.methods.boost import Armijo, Boost, Off, Secant
 from bssm_jax.methods.scaling import BFGS, LBFGS, Identity, Scaling
 
-_FIRST_STEP = 0.25  # of ‖x‖: far enough to measure the curvature, and seldom too far
-_DESCENDS = 1e-3  # of the plain step's slope, which a corrected step must reach to be taken
-_ACROSS = 1e-3  # of a step; a smaller part of it that leaves the face is rounding error
-_EXPLAINED = 0.02  # of the gradient's change; if D alone predicts it so well, H needs no more
+_FIRST_STEP = 0.25  # This share of ‖x‖ is far enough to measure the curvature, and seldom too far.
+_ACROSS = 1e-3  # If a smaller share of a step leaves the face, that is rounding error.
+_EXPLAINED = 0.02  # If D alone predicts the gradient's change to this share, H needs no more.
 
 
 class BSSM(Method):
@@ -99,14 +99,17 @@ class BSSM(Method):
 
     def check(self, region: Region) -> None:
         if region.constrained and not self.scaling._projects(region):
-            usable = "Identity, Diagonal, AdaptiveDiagonal" if region.weighted else "Identity"
+            usable = "Identity, Diagonal, AdaptiveDiagonal" if region.polyhedral else "Identity"
             raise ValueError(
                 f"`scaling={type(self.scaling).__name__}` needs a projection in the norm of H, "
                 f"which these `constraints` or this `penalty` lack. Use {usable} or LBFGS."
             )
 
-    def search(self) -> tuple[Boost, bool]:
-        return self.boost, self.backtrack
+    def boost_rule(self) -> Boost:
+        return self.boost
+
+    def backtracks(self) -> bool:
+        return self.backtrack
 
     def escapes(self) -> bool:
         return self.probe
@@ -123,63 +126,72 @@ class BSSM(Method):
     def propose(
         self, setting: Setting, state: tuple[Any, Any], point: Point, move: Move, face: Face
     ) -> tuple[Proposal, tuple[Any, Any]]:
-        objective, region, _ = setting
-        x, v = point.x, point.gradient  # v = ∇g(x) − w
-        # Where the variables have sizes D, the matrix is D⁻¹HD⁻¹, and β is chosen for x / D.
-        D = 1 if point.scales is None else point.scales
-        inverse_weights = None if point.scales is None or not region.rescalable else point.scales**2
-        move = move._replace(u=region.change(face, x, move.s, move.u))
-        s, u = move.s, _along_face(region, face, move, inverse_weights)
-        rule, H = state
+        region, (rule, H) = setting.region, state
+        move = move._replace(u=full_change(region, face, point.x, move.s, move.u))
+        beta, d, rule, H = self._choose(setting, rule, H, point, move, face)
+        plain = self._plain_step(region, H, point, face, beta, d)
+        return self._corrected_step(region, H, point, plain), (rule, H)
 
-        # Step 2: choose H and β.
+    def _choose(
+        self, setting: Setting, rule: Any, H: Any, point: Point, move: Move, face: Face
+    ) -> tuple[Array, Array, Any, Any]:
+        """Step 2: β, the step that it gives without constraints, and the new states of the rules.
+
+        Where the variables have scales D, the matrix is D⁻¹HD⁻¹, and β is chosen for x / D.
+        """
+        objective, region, _ = setting
+        x, v, D = point.x, point.gradient, 1 if point.scales is None else point.scales
+        s, u = move.s, _along_face(region, face, move, _inverse_weights(region, point))
         H = self.scaling.update(objective, H, x, s, u)
         if objective.curved:
             H = self.scaling._explained(H, magnitude(D * u - s / D) < _EXPLAINED * magnitude(D * u))
         H_s = self.scaling.apply(objective, H, s / D)
         H_inverse_u, H_inverse_v = (self.scaling.solve(objective, H, D * a) for a in (u, v))
-        first = (
-            1 if objective.curved else _first_beta(x / D, magnitude(H_inverse_v, point.steepest))
-        )
+
+        first = 1 if objective.curved else _first_beta(x / D, H_inverse_v, point.steepest)
         first = first if move.beta is None else jnp.where(move.beta > 0, move.beta, first)
-        fall = dot(move.u - region.full_gradient(face, x, v), s)
-        guess = ratio(2 * dot(s / D, H_s), fall, first)  # doubles the last update
+        fall = dot(move.u - full_gradient(region, face, x, v), s)
+        guess = ratio(2 * dot(s / D, H_s), fall, first)  # This would double the last update.
         beta, rule = self.beta.choose(rule, Curvature(s / D, D * u, H_s, H_inverse_u, guess))
         beta = jnp.asarray(beta, x.dtype)
+        return beta, -beta * (D * H_inverse_v if region.rescalable else H_inverse_v / D), rule, H
 
-        # Steps 2 and 3: minimise the quadratic model, and set d = y − x.
-        d = -beta * (D * H_inverse_v if region.rescalable else H_inverse_v / D)
-        if region.constrained:
-            weights = self.scaling.diagonal(H) if inverse_weights is None else 1 / inverse_weights
-            y, face = region.proximal(x + d, face, beta, weights)
-            y = region.steady(x, y, face)
-            d = y - x
-            model = -ratio(dot(d, d if weights is None else weights * d), beta)
-            slope = jnp.minimum(_slope(region, face, point, y, inverse_weights), model)
-        else:
-            y, slope = x + d, dot(v, d)
-        plain = Proposal(y, d, slope, face, beta)
+    def _plain_step(
+        self, region: Region, H: Any, point: Point, face: Face, beta: Array, d: Array
+    ) -> Proposal:
+        """Step 3: y minimises the quadratic model over the region, and d becomes y − x."""
+        x, inverse_weights = point.x, _inverse_weights(region, point)
+        if not region.constrained:
+            return Proposal(x + d, d, dot(point.gradient, d), face, beta)
+        weights = self.scaling.diagonal(H) if inverse_weights is None else 1 / inverse_weights
+        y, face = region.proximal(x + d, face, beta, weights)
+        y = region.steady(x, y, face)
+        d = y - x
+        model = -ratio(dot(d, d if weights is None else weights * d), beta)
+        return Proposal(y, d, jnp.minimum(_slope(region, face, point, y), model), face, beta)
 
-        # A quasi-Newton H corrects that step within its face. The plain step alone picks the face,
-        # so the fixed points are the critical points, whatever H has learned.
-        reduced = region.reduced(face, region.full_gradient(face, x, v), inverse_weights)
-        step = self.scaling._corrected(H, beta * D**2, reduced)
+    def _corrected_step(self, region: Region, H: Any, point: Point, plain: Proposal) -> Proposal:
+        """The quasi-Newton step within the face of the plain one, if H has such a step.
+
+        The plain step alone picks the face, so the fixed points are the critical points, whatever
+        H has learned.
+        """
+        x, face, inverse_weights = point.x, plain.face, _inverse_weights(region, point)
+        gradient = full_gradient(region, face, x, point.gradient)
+        reduced = region.reduced(face, gradient, inverse_weights)
+        squares = 1 if point.scales is None else point.scales**2
+        step = self.scaling._corrected(H, plain.beta * squares, reduced)
         if step is None:
-            return plain, (rule, H)
+            return plain
         d = -region.tangent(face, step, inverse_weights)
-        if region.constrained:
-            back = region.change(face, y, plain.d, reduced)  # the plain step, within the face
-            y = region.advance(
-                y,
-                d + beta * (back if inverse_weights is None else inverse_weights * back),
-                face,
-                inverse_weights,
-            )
-            d, slope = y - x, _slope(region, face, point, y, inverse_weights)
+        if region.constrained:  # y has already taken the plain step within the face.
+            taken = full_change(region, face, plain.y, plain.d, reduced)
+            taken = plain.beta * (taken if inverse_weights is None else inverse_weights * taken)
+            y = region.advance(plain.y, d + taken, face, inverse_weights)
+            corrected = plain._replace(y=y, d=y - x, slope=_slope(region, face, point, y))
         else:
-            y, slope = x + d, dot(v, d)
-        corrected = plain._replace(y=y, d=d, slope=slope)
-        return select(slope < _DESCENDS * plain.slope, corrected, plain), (rule, H)
+            corrected = plain._replace(y=x + d, d=d, slope=dot(gradient, d))
+        return select(corrected.slope < 0, corrected, plain)
 
 
 class _Nonsmooth(BSSM):
@@ -197,9 +209,14 @@ class _Nonsmooth(BSSM):
         return "BSSM.nonsmooth()"
 
 
-def _first_beta(x: Array, steepness: Array) -> Array:
+def _inverse_weights(region: Region, point: Point) -> Array | None:
+    """D², if the region can project in the norm of the scaled variables."""
+    return point.scales**2 if point.scales is not None and region.rescalable else None
+
+
+def _first_beta(x: Array, gradient: Array, steepest: Array) -> Array:
     size = length(x)
-    return ratio(_FIRST_STEP * jnp.where(size > 0, size, 1), steepness, 1)
+    return ratio(_FIRST_STEP * jnp.where(size > 0, size, 1), magnitude(gradient, steepest), 1)
 
 
 def _along_face(region: Region, face: Face, move: Move, inverse_weights: Array | None) -> Array:
@@ -216,12 +233,10 @@ def _along_face(region: Region, face: Face, move: Move, inverse_weights: Array |
     )
 
 
-def _slope(
-    region: Region, face: Face, point: Point, y: Array, inverse_weights: Array | None
-) -> Array:
+def _slope(region: Region, face: Face, point: Point, y: Array) -> Array:
     """⟨v, y − x⟩, less the term in which large multipliers meet the rounding of x and y."""
-    gradient = region.full_gradient(face, point.x, point.gradient)
-    along = region.reduced(face, gradient, inverse_weights)
+    gradient = full_gradient(region, face, point.x, point.gradient)
+    along = region.reduced(face, gradient, _inverse_weights(region, point))
     normal, d = gradient - along, y - point.x
     rounding = 4 * eps(y) * dot(jnp.abs(normal), jnp.abs(point.x) + jnp.abs(y))
     across = dot(normal, d)

@@ -13,6 +13,7 @@ from bssm_jax._base.pytree import STATIC, Scalar
 from bssm_jax._objective.objective import as_vector
 from bssm_jax._objective.point import Point
 from bssm_jax.constraints.base import Face
+from bssm_jax.constraints.faces import full_gradient
 from bssm_jax.methods.base import Method, Move, Proposal, Setting
 from bssm_jax.methods.boost import Armijo, Boost, Off
 from bssm_jax.results import Status
@@ -44,8 +45,8 @@ class DCA(Method):
         self._set(sigma=inputs.number("sigma", self.sigma, closed=True))
         inputs.function("subproblem", self.subproblem, optional=True)
 
-    def search(self) -> tuple[Boost, bool]:
-        return Off(), False
+    def boost_rule(self) -> Boost:
+        return Off()
 
     def solves_subproblems(self) -> bool:
         return True
@@ -79,7 +80,7 @@ class DCA(Method):
         if region.constrained:  # the probes need the face that holds y
             step = ratio(_NUDGE * length(y), magnitude(point.gradient))
             face = region.proximal(y - step * point.gradient, face, step)[1]
-        slope = dot(region.full_gradient(face, x, point.gradient), y - x)
+        slope = dot(full_gradient(region, face, x, point.gradient), y - x)
         return Proposal(y, y - x, slope, face, jnp.zeros_like(slope), nfev, failure, solved), None
 
 
@@ -97,8 +98,8 @@ class BDCA(DCA):
         super().__post_init__()
         inputs.instance("boost", self.boost, Boost, "bssm.boost.SelfAdaptive()")
 
-    def search(self) -> tuple[Boost, bool]:
-        return self.boost, False
+    def boost_rule(self) -> Boost:
+        return self.boost
 
 
 class PLM(DCA):

@@ -12,13 +12,13 @@ from bssm_jax._base.numerics import dot, length, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._objective.point import Point
 from bssm_jax.constraints.base import Face, Region
+from bssm_jax.constraints.faces import full_change
 from bssm_jax.methods.base import Method, Proposal
-from bssm_jax.methods.boost import Ray
+from bssm_jax.methods.boost import Boost, Ray
 
-SUFFICIENT = 1e-4  # the share of the slope that φ(y) − φ(x) must reach
-_CUTS = 0.02, 0.5  # the least and the most of d that one retreat keeps
-_BLIND_CUT = 0.1  # where φ is not finite, and so gives no parabola
-MOST_TRIALS = 60  # of one search, which ends the search of any rule
+SUFFICIENT = 1e-4  # φ(y) − φ(x) must reach this share of the slope.
+_CUTS = 0.02, 0.5  # One retreat keeps at least and at most these shares of d.
+MOST_TRIALS = 60  # So many trials end the search of any rule.
 
 
 class Line(NamedTuple):
@@ -29,10 +29,10 @@ class Line(NamedTuple):
     slope_x: Array
     slope_y: Array
     boost: Array
-    trials: Array  # of boosts
+    trials: Array  # So many boosts have been tried.
     y: Point
-    opens: Array  # whether there is no line yet, and the trial point is to be taken as it is
-    bracket: tuple[Array, Array] | None = None  # of the Wolfe search, in multiples of d
+    opens: Array  # There is no line yet, so the trial point is taken as it is.
+    bracket: tuple[Array, Array] | None = None  # The Wolfe search keeps it, in multiples of d.
 
     @classmethod
     def opening(cls, x: Point, bracketed: bool) -> "Line":
@@ -44,18 +44,21 @@ class Line(NamedTuple):
         line = Line.opening(self.y, self.bracket is not None)._replace(opens=jnp.array(False))
         return line._replace(d=proposal.d, beta=proposal.beta, slope_x=proposal.slope)
 
+    def scaled(self, t: Array) -> "Line":
+        return self._replace(d=t * self.d, beta=t * self.beta, slope_x=t * self.slope_x)
+
     def slope_at(self, region: Region, face: Face, x: Point, trial: Point) -> Array:
         """The slope of φ along d at the trial point, from its change since x."""
-        u = region.change(face, trial.x, trial.x - x.x, trial.gradient - x.gradient)
+        u = full_change(region, face, trial.x, trial.x - x.x, trial.gradient - x.gradient)
         return self.slope_x + dot(u, self.d)
 
 
 class Verdict(NamedTuple):
     finished: Array
-    point: Point  # the next iterate, if finished; x itself if no step was found
-    trial: Array  # the next point to evaluate, if not
+    point: Point  # If the search has finished, this is the next iterate, which may be x itself.
+    trial: Array  # If it has not, this is the next point to evaluate.
     line: Line
-    rule: Any  # the state of the boost rule, if finished
+    rule: Any  # This is the next state of the boost rule.
 
 
 def review(
@@ -74,53 +77,60 @@ def review(
     Values of φ that differ by less than `noise` tell nothing, and slopes decide instead.
     No step shorter than `resolution` is worth backtracking to.
     """
-    boost, backtrack = method.search()
-    finite, at_y = trial.finite, line.boost == 0
-    trial = select(finite | line.opens, trial, x)  # which keeps NaN out of unrolled derivatives
+    boost, finite, at_y = method.boost_rule(), trial.finite, line.boost == 0
+    trial = select(finite | line.opens, trial, x)  # This keeps NaN out of unrolled derivatives.
     slope = line.slope_at(region, face, x, trial)
     # Stretching a step would stretch its rounding errors too, and carry it off its face.
     finest = 0 * resolution if region.constrained else resolution
     ray = Ray(length(line.d), line.slope_x, jnp.where(at_y, slope, line.slope_y), finest)
 
-    # If the trial is y: keep it, or move it to the minimum of a parabola.
-    change = trial.fun - x.fun
-    # At the edge of its domain φ can be so steep that no step gains a fair share of the slope.
-    flattened = (change < -noise) & (slope <= -line.slope_x / 2)
-    change = jnp.where(jnp.abs(change) > noise, change, (line.slope_x + slope) / 2)
-    kept = finite & (flattened | (change <= SUFFICIENT * line.slope_x) | (not backtrack))
-    kept |= line.opens
-    shrink = ratio(-line.slope_x, 2 * (change - line.slope_x))
-    shrink = jnp.where(finite, jnp.clip(shrink, *_CUTS), _BLIND_CUT)
-    retreats = at_y & ~kept & backtrack & (shrink * ray.length > resolution)
+    # If the trial is y, keep it and try a first λ, or retreat.
+    sufficient, shrink = _judge_y(trial.fun - x.fun, line.slope_x, slope, noise)
+    kept = line.opens | (finite & (sufficient | (not method.backtracks())))
+    shrink = jnp.where(finite, shrink, _CUTS[0])
+    retreats = at_y & ~kept & method.backtracks() & (shrink * ray.length > resolution)
     retreats &= jnp.isfinite(ray.length)
-    shrink = jnp.where(retreats, shrink, 1)
-    first = jnp.asarray(boost.first(rule, ray), slope.dtype)
-    if region.constrained:
-        first = jnp.minimum(first, region.room(x.x, trial.x, as_printed=boost._paper_cap))
-        first = jnp.where(ray.length > region.rounding(x.x), first, 0)
+    first = jnp.where(kept & ~line.opens, _first_boost(boost, rule, ray, region, x, trial), 0)
 
-    # If the trial is y + λd: take it, or try another λ.
+    # If the trial is y + λd, take it or try another λ.
     gain = trial.fun - line.y.fun
-    if backtrack:
-        gain = jnp.where(jnp.abs(gain) > noise, gain, line.boost * (line.slope_y + slope) / 2)
+    if method.backtracks():
+        gain = _trusted(gain, line.boost * (line.slope_y + slope) / 2, noise)
     taken = ~at_y & finite & boost.accepts(ray, line.boost, gain)
-    again = jnp.where(line.trials < MOST_TRIALS, boost.retry(line.boost), 0).astype(slope.dtype)
+    again = jnp.where(~taken & (line.trials < MOST_TRIALS), boost.retry(line.boost), 0)
 
     best = select(at_y & ~kept, x, select(at_y | taken, trial, line.y))
-    next_boost = jnp.where(
-        at_y, jnp.where(kept & ~line.opens, first, 0), jnp.where(taken, 0, again)
-    )
+    next_boost = jnp.where(at_y, first, again.astype(slope.dtype))
     boosts = next_boost > 0
-    finished = ~(boosts | retreats)
-    line = Line(
-        shrink * line.d,
-        shrink * line.beta,
-        shrink * line.slope_x,
-        ray.slope_y,
-        jnp.where(taken, line.boost, jnp.where(boosts, next_boost, 0)),
-        line.trials + boosts.astype(jnp.int32),
-        best,
-        line.opens,
+    line = line.scaled(jnp.where(retreats, shrink, 1))._replace(
+        slope_y=ray.slope_y,
+        boost=jnp.where(taken, line.boost, jnp.where(boosts, next_boost, 0)),
+        trials=line.trials + boosts.astype(jnp.int32),
+        y=best,
     )
     next_trial = region.repair(best.x + jnp.where(boosts, next_boost, 1) * line.d)
-    return Verdict(finished, best, next_trial, line, boost.update(rule, line.boost, line.trials))
+    rule = boost.update(rule, line.boost, line.trials)
+    return Verdict(~(boosts | retreats), best, next_trial, line, rule)
+
+
+def _trusted(by_values: Array, by_slopes: Array, noise: Array) -> Array:
+    """A change in φ, which the slopes at both ends give more exactly if it is only noise."""
+    return jnp.where(jnp.abs(by_values) > noise, by_values, by_slopes)
+
+
+def _judge_y(change: Array, slope_x: Array, slope_y: Array, noise: Array) -> tuple[Array, Array]:
+    """Whether φ(y) is low enough, and the share of d at which a parabola has its minimum."""
+    # At the edge of its domain φ can be so steep that no step gains a fair share of the slope.
+    flattened = (change < -noise) & (slope_y <= -slope_x / 2)
+    change = _trusted(change, (slope_x + slope_y) / 2, noise)
+    shrink = jnp.clip(ratio(-slope_x, 2 * (change - slope_x)), *_CUTS)
+    return flattened | (change <= SUFFICIENT * slope_x), shrink
+
+
+def _first_boost(boost: Boost, rule: Any, ray: Ray, region: Region, x: Point, y: Point) -> Array:
+    """The rule's first λ, capped so that the point stays feasible."""
+    first = jnp.asarray(boost.first(rule, ray), ray.slope_x.dtype)
+    if not region.constrained:
+        return first
+    first = jnp.minimum(first, region.room(x.x, y.x, as_printed=boost._paper_cap))
+    return jnp.where(ray.length > region.rounding(x.x), first, 0)

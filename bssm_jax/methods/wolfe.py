@@ -16,7 +16,7 @@ from bssm_jax.constraints.base import Face, Region
 from bssm_jax.methods.base import Method
 from bssm_jax.methods.search import MOST_TRIALS, SUFFICIENT, Line, Verdict
 
-_RISEN = 0.5  # the share of the slope at x that may be left; 0.9 leaves BFGS more steps to take
+_RISEN = 0.5  # This share of the slope at x may be left. With 0.9, BFGS takes more steps.
 
 
 def review(
@@ -50,12 +50,6 @@ def review(
     narrow |= line.trials >= MOST_TRIALS
     finished = line.opens | (low & (slope >= _RISEN * line.slope_x)) | narrow | (t == 1)
     t = jnp.where(finished, 1, t)
-    line = line._replace(
-        d=t * line.d,
-        beta=t * line.beta,
-        slope_x=t * line.slope_x,
-        trials=line.trials + 1,
-        y=best,
-        bracket=(shortest / t, longest / t),
-    )
+    bracket = shortest / t, longest / t
+    line = line.scaled(t)._replace(trials=line.trials + 1, y=best, bracket=bracket)
     return Verdict(finished, best, region.repair(x.x + line.d), line, rule)

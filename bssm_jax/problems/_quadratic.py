@@ -8,7 +8,10 @@ from jax import Array, lax
 
 from bssm_jax._base.numerics import dot
 from bssm_jax._base.pytree import Layout
-from bssm_jax.constraints.base import Region
+from bssm_jax.constraints.base import Region, Whole
+from bssm_jax.constraints.box import Bounds
+from bssm_jax.constraints.polyhedron import Halfspaces
+from bssm_jax.constraints.simplex import Simplex
 from bssm_jax.problems._shared import data, sparse
 from bssm_jax.problems._shared.sparse import Sparse
 from bssm_jax.problems.base import Problem, own_work
@@ -91,8 +94,8 @@ class Quadratic(Problem):
 
     def _draw(self, keys: Array) -> Array:
         x = jnp.zeros_like(self.args[-1], dtype=self.args[1].dtype)
-        region = Region() if self.constraints is None else self.constraints.bind(Layout.of(x))
-        centre, size = region.extent(x)
+        region = Whole() if self.constraints is None else self.constraints.bind(Layout.of(x))
+        centre, size = _extent(region, x)
 
         def draw(key: Array) -> Array:
             keys = jax.random.split(key)
@@ -104,3 +107,25 @@ class Quadratic(Problem):
             return jnp.where(jnp.isnan(y), z, y)  # an empty set is for the solver to report
 
         return lax.map(project, jax.vmap(draw)(keys))
+
+
+def _extent(region: Region, x: Array) -> tuple[Array, Array]:
+    """The centre and the rough size of the set, for drawing starts."""
+    if isinstance(region, Simplex):
+        share = jnp.full_like(x, region.total / x.size)
+        return share, share
+    if isinstance(region, Bounds):
+        width = region.upper - region.lower
+        bounded = jnp.isfinite(width)
+        centre = jnp.where(bounded, region.lower + width / 2, region.repair(jnp.zeros_like(x)))
+        return centre, jnp.where(bounded, width, jnp.maximum(jnp.abs(centre), 1))
+    if isinstance(region, Halfspaces):
+        _, lower, upper = region.rows
+        bounds = Bounds(lower[-x.size :], upper[-x.size :])
+        centre, width = _extent(bounds, x)
+        # Where the bounds say nothing, the rows' distances from the origin give the size.
+        offsets = jnp.abs(jnp.concatenate([lower, upper]))
+        typical = jnp.nanmedian(jnp.where(jnp.isfinite(offsets) & (offsets > 0), offsets, jnp.nan))
+        known = jnp.isfinite(bounds.upper - bounds.lower) | jnp.isnan(typical)
+        return centre, jnp.where(known, width, typical)
+    return jnp.zeros_like(x), jnp.ones_like(x)

@@ -16,7 +16,7 @@ from bssm_jax._api.multistart import multistart
 from bssm_jax._base import inputs
 from bssm_jax._base.pytree import STATIC, Layout, Module, Packed, PyTree, unwrapped
 from bssm_jax._objective.objective import Function
-from bssm_jax.constraints.base import Region
+from bssm_jax.constraints.base import Whole
 from bssm_jax.constraints.convert import as_constraints
 from bssm_jax.constraints.penalties import Penalty
 from bssm_jax.results import MultiResult, Result
@@ -184,7 +184,7 @@ def _value(packed: Packed, x: PyTree) -> Array:
     if problem.penalty is None:
         return value
     layout = Layout.of(x)
-    return value + problem.penalty.bind(layout, problem.args, Region()).penalty(layout.ravel(x))
+    return value + problem.penalty.bind(layout, problem.args, Whole()).penalty(layout.ravel(x))
 
 
 @partial(jax.jit, static_argnums=2)

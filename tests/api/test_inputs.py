@@ -17,7 +17,7 @@ from scipy import optimize, sparse
 import bssm_jax as bssm
 from bssm_jax._base import inputs
 from bssm_jax._base.pytree import Layout
-from bssm_jax.constraints.base import Region
+from bssm_jax.constraints.base import Whole
 from bssm_jax.constraints.convert import separate
 
 QUICK = {"method": bssm.BSSM.paper(0.4), "atol": 1e-6}  # which compiles in little time
@@ -65,8 +65,8 @@ def test_what_a_list_of_bounds_means(x, upper, flat):
 
 def test_weights_and_scipys_rows_read_a_list_in_the_same_way():
     layout, x = Layout.of((TWO, TWO)), jnp.array([3.0, 4, 0, 1])
-    assert bssm.L1((1, 10)).bind(layout, (), Region()).penalty(x) == 7 + 10
-    assert bssm.GroupL2([1, 10]).bind(layout, (), Region()).penalty(x) == 5 + 10
+    assert bssm.L1((1, 10)).bind(layout, (), Whole()).penalty(x) == 7 + 10
+    assert bssm.GroupL2([1, 10]).bind(layout, (), Whole()).penalty(x) == 5 + 10
     task, _ = bssm.Solver(bowl, None)._request.begin((TWO, TWO))
     assert_array_equal(bssm.scaling.Diagonal((1, 7)).init(task.objective, x), [[1, 1, 7, 7]])
     both, _ = separate([bssm.Box(None, (1, 7)), optimize.LinearConstraint(np.ones(4), ub=99)])

@@ -10,15 +10,16 @@ from bssm_jax._base.pytree import Scalar
 from bssm_jax._objective.point import Point
 from bssm_jax.constraints.base import Region
 
-SLACK = 8  # roundings of φ by which two sums of the same terms may differ
-_BEYOND = 100  # tolerances at which to probe, since x may have stopped that short of a kink
+SLACK = 8  # Two sums of the same terms may differ by so many roundings of φ.
+NEAR = 0.25  # A change of x by this share of the probes' radius may account for the gradient.
+_BEYOND = 100  # The probes lie so many tolerances away, as x may stop that short of a kink.
 
 
 class _Shares(NamedTuple):
-    rtol: float  # of ‖x‖: a few roundings in float32, and ten digits in float64
-    floor: float  # of ‖x0‖; what ends a run whose minimiser is 0
-    probe: float  # of ‖x‖: far beyond rtol, yet so near that φ is a parabola
-    far: float  # how many times ‖x0‖ counts as infinity
+    rtol: float  # The finest step is this share of ‖x‖: a few roundings, or ten digits in float64.
+    floor: float  # It is at least this share of ‖x0‖, which ends a run whose minimiser is 0.
+    probe: float  # Over this share of ‖x‖, which is far beyond rtol, φ is still a parabola.
+    far: float  # So many times ‖x0‖ counts as infinity.
 
 
 def shares(x: Array) -> _Shares:
@@ -26,25 +27,25 @@ def shares(x: Array) -> _Shares:
     return _Shares(5e-7, 1e-12, 1e-4, 1e14) if single else _Shares(1e-10, 1e-15, 1e-7, 1e30)
 
 
-class Scale(NamedTuple):
-    """The sizes that a run has measured. Lengths are those of x / D."""
+class Sizes(NamedTuple):
+    """The sizes of x and φ that a run has seen. Lengths are those of x / D, for the scales D."""
 
     first_fun: Array
-    first_noise: Array
+    first_noise: Array  # This is the rounding error of φ at the start.
     first_norm: Array
-    noise_estimate: Array  # in φ, from cancellation inside g or h, if a probe had to measure it
-    norm: Array  # ‖x‖
-    size: Array  # ‖x‖, or near 0 the distance over which φ changes by about its own size
-    atol: Array  # the default
+    noise_estimate: Array  # A probe has measured so much cancellation inside g or h.
+    norm: Array
+    size: Array  # This is ‖x‖, or near 0 the distance over which φ changes by about its own size.
+    atol: Array  # This is the default.
 
     @classmethod
-    def at_start(cls, point: Point, norm: Array) -> "Scale":
+    def at_start(cls, point: Point, norm: Array) -> "Sizes":
         return cls(*lax.stop_gradient((point.fun, point.noise, norm, 0 * norm, norm, norm, norm)))
 
-    def at(self, point: Point, norm: Array) -> "Scale":
+    def at(self, point: Point, norm: Array) -> "Sizes":
         point, norm = lax.stop_gradient((point, norm))
-        # A run from 0 has no scale of its own until φ has really fallen.
-        unknown = (self.first_norm == 0) & (self.stuck(point) | (norm == 0))
+        # A run from 0 has no size of its own until φ has really fallen.
+        unknown = (self.first_norm == 0) & (self.has_not_fallen(point) | (norm == 0))
         extent = jnp.maximum(norm, jnp.where(unknown, 1, self.first_norm))
         # A parabola through the start gives the width.
         height = point.noise / (4 * eps(norm))
@@ -52,11 +53,11 @@ class Scale(NamedTuple):
         atol = eps(norm) * width + shares(norm).floor * extent
         return self._replace(norm=norm, size=jnp.maximum(norm, width), atol=atol)
 
-    def remeasured(self, point: Point, norm: Array) -> "Scale":
-        """The scale under a new D, by which x has this norm."""
+    def remeasured(self, point: Point, norm: Array) -> "Sizes":
+        """The sizes under a new D, by which x has this norm."""
         return self._replace(first_norm=self.first_norm * ratio(norm, self.norm, 1)).at(point, norm)
 
-    def stuck(self, point: Point) -> Array:
+    def has_not_fallen(self, point: Point) -> Array:
         return jnp.abs(self.first_fun - point.fun) <= SLACK * point.noise
 
     def tolerance(self, rtol: Scalar | None = None, atol: Scalar | None = None) -> Array:
@@ -72,7 +73,7 @@ class Scale(NamedTuple):
     def noise(self, region: Region, point: Point, step: Array | None = None) -> Array:
         """The change in φ that rounding alone could make, on a step of this length or of any."""
         noise = jnp.maximum(point.noise, self.noise_estimate)
-        if region.constrained:  # x is off its face by rounding, and the multipliers weigh that
+        if region.constrained:  # x is off its face by rounding, which the multipliers weigh.
             noise += 4 * eps(noise) * dot(jnp.abs(point.gradient), jnp.abs(point.x))
         if step is not None:
             # Cancellation inside g or h is hidden from us. It is safe to allow for it on a step
@@ -83,7 +84,7 @@ class Scale(NamedTuple):
 
     def unbounded(self, point: Point) -> Array:
         """Whether φ has fallen out of range, or x has run off until g − h has no digits left."""
-        largest = float(jnp.finfo(point.x.dtype).max)  # these powers of it can still be squared
+        largest = float(jnp.finfo(point.x.dtype).max)  # Its powers below can still be squared.
         far = jnp.minimum(shares(point.x).far * jnp.maximum(self.first_norm, 1), largest**0.45)
         fall, start = self.first_fun - point.fun, jnp.where(self.first_norm > 0, self.first_norm, 1)
         # The rounding of φ has grown ten thousandfold, x a thousandfold, and no digit is left.

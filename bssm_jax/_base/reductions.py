@@ -1,0 +1,97 @@
+"""Sums and maxima in the forms that XLA's CPU compiler makes the best code of.
+
+That compiler hands a large sum to a library, YNNPACK. The terms must then be stored first, which
+for a sum over all pairs of points and centres costs several times the arithmetic. And it turns a
+short reduction into a tree of three kernels, each of which takes time to compile. Compiler options
+prevent both, but inside the user's `jit` there is no way to pass one. So these reductions are
+written in forms that the compiler leaves alone. Other platforms get the plain ones.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+_TREE = 32  # XLA makes a tree of any reduction over more entries than this.
+_SHORT = 512  # Up to so many entries, one pass is as fast and as exact as that tree.
+_LIBRARY = 4096  # XLA uses the library from so many entries on.
+
+
+def is_short(aval: Any) -> bool:
+    """Whether a reduction of this whole array should be made in one pass."""
+    return _TREE < math.prod(getattr(aval, "shape", ())) <= _SHORT and _is_plain(aval)
+
+
+def is_table(aval: Any) -> bool:
+    """Whether this array is large, with two axes or more. On one axis the library is the faster."""
+    axes = sum(length > 1 for length in getattr(aval, "shape", ()))
+    return axes > 1 and aval.size >= _LIBRARY and _is_plain(aval)
+
+
+def _is_plain(aval: Any) -> bool:
+    return aval.dtype in (np.float32, np.float64) and aval.sharding.mesh.empty
+
+
+def total(v: Array) -> Array:
+    """The sum of a vector."""
+    return sum_p.bind(v, axes=(0,)) if is_short(jax.typeof(v)) else jnp.sum(v)
+
+
+def largest(v: Array) -> Array:
+    """The largest entry of a vector, with no derivative."""
+    v = lax.stop_gradient(v)
+    return _max_p.bind(v, axes=tuple(range(v.ndim))) if is_short(jax.typeof(v)) else jnp.max(v)
+
+
+def _in_one_pass(combine: Callable, first: float, terms: Array, *, axes: tuple[int, ...]) -> Array:
+    """A reduction of two arrays at once is never made into a tree. The second is all neutral."""
+    start, both = np.asarray(first, terms.dtype), (terms, jnp.full_like(terms, first))
+    return combine(*lax.reduce(both, (start, start), partial(jax.tree.map, combine), axes))
+
+
+def _sum_on_cpu(terms: Array, *, axes: tuple[int, ...]) -> Array:
+    if _TREE < math.prod(terms.shape[axis] for axis in axes) <= _SHORT and terms.size < _LIBRARY:
+        return _in_one_pass(lax.add, 0, terms, axes=axes)
+    kind = jnp.finfo(terms.dtype)
+
+    def add(a: Array, b: Array) -> Array:
+        # This rounds nothing, but the library does not take it.
+        return lax.reduce_precision(a + b, kind.nexp, kind.nmant)
+
+    return lax.reduce(terms, np.zeros((), terms.dtype), add, axes)
+
+
+def _reduction(name: str, plain: Callable, on_cpu: Callable) -> core.Primitive:
+    """A primitive that is `on_cpu` there, and `plain` elsewhere. Both take the terms and `axes`."""
+
+    def result(aval: Any, *, axes: tuple[int, ...]) -> Any:
+        return jax.core.ShapedArray(np.delete(aval.shape, axes).tolist(), aval.dtype)
+
+    def batched(operands: Any, places: Any, *, axes: tuple[int, ...]) -> tuple[Array, int]:
+        terms = jnp.moveaxis(operands[0], places[0], 0)
+        return primitive.bind(terms, axes=tuple(axis + 1 for axis in axes)), 0
+
+    primitive = core.Primitive(name)
+    primitive.def_impl(plain)
+    primitive.def_abstract_eval(result)
+    mlir.register_lowering(primitive, mlir.lower_fun(plain, multiple_results=False))
+    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")
+    batching.primitive_batchers[primitive] = batched
+    return primitive
+
+
+def _transposed(change: Array, terms: Any, *, axes: tuple[int, ...]) -> list[Array]:
+    kept = [axis for axis in range(terms.aval.ndim) if axis not in axes]
+    return [lax.broadcast_in_dim(change, terms.aval.shape, kept)]
+
+
+sum_p = _reduction("fused_sum", lax.reduce_sum, _sum_on_cpu)
+_max_p = _reduction("fused_max", lax.reduce_max, partial(_in_one_pass, lax.max, -np.inf))
+ad.deflinear2(sum_p, _transposed)
