@@ -1,5 +1,6 @@
 """The kernels and bytes of a trip on an A100, as its compiler counts them. No GPU is needed."""
 
+import re
 from functools import partial
 
 import jax
@@ -45,6 +46,17 @@ def _table(title, solve, start, peers, variants):
         _report(name, partial(solve, w.g, w.h, **options), start)
 
 
+def _with_multipliers(solve, start):
+    """Rows and kinks in proportion to n. A loop over them or over starts would show inside."""
+    w, rows = workloads()["ex1"], bssm.Nonlinear(lambda x: x[1:] * x[:-1], upper=1)
+
+    def kinked(x):
+        return w.g(x) + jnp.sum(jnp.abs(jnp.diff(x)))
+
+    _report("ours, with Nonlinear", partial(solve, w.g, w.h, constraints=rows), start)
+    _report("ours, with kinks", partial(solve, kinked, w.h), start)
+
+
 PEERS = {"a gradient step": gradient_steps, "optax": optax_lbfgs, "Optimistix": optimistix_lbfgs}
 GIVEN = {"atol": ATOL, "rtol": 0}
 OURS = {"ours, with a tolerance": GIVEN, "ours, with the check": {}}
@@ -55,13 +67,31 @@ def batch():
     sets = {"a Box": bssm.Box(-5, 5), "a Polyhedron": bssm.Polyhedron(rows, np.ones(10))}
     variants = OURS | {f"ours, on {name}": GIVEN | {"constraints": s} for name, s in sets.items()}
     _table("4,096 starts of ex1, n = 80", bssm.multistart, jnp.zeros((4096, 80)), PEERS, variants)
+    _with_multipliers(bssm.multistart, jnp.zeros((4096, 80)))
 
 
 def single():
     _table("One solve of ex1, n = 1,000,000", bssm.minimize, jnp.zeros(10**6), PEERS, OURS)
+    _with_multipliers(bssm.minimize, jnp.zeros(10**6))
+
+
+def clustering():
+    """Its loops of fixed length pass over the blocks of points, and over the centres to seed."""
+    header("Clustering 800,000 points into 64", "dimensions", "trips × kernels of each such loop")
+    for d in (2, 64):
+        program = compile_for_a100(
+            lambda points: bssm.problems.clustering(points, 64).minimize().x,
+            jax.ShapeDtypeStruct((800_000, d), jnp.float32),
+        )
+        loops = [
+            (int(trips[1]), len(loop.kernels))
+            for at, loop in cost(program).all_loops()
+            if (trips := re.search(r'known_trip_count":{"n":"(\d+)', at.rest))
+        ]
+        row(d, ", ".join(f"{trips} × {kernels}" for trips, kernels in loops))
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (batch, single)}
+    parts = {f.__name__: f for f in (batch, single, clustering)}
     for part in setup(__doc__, parts, float32=True):
         parts[part]()

@@ -19,7 +19,7 @@ from bssm_jax.methods.dca import BDCA, DCA, PLM
 from bssm_jax.problems.base import Problem
 from bssm_jax.results import History, MultiResult, Result, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BDCA",

@@ -41,8 +41,7 @@ def examine(task: Task, run: Run) -> Check:
     """End a run that has stopped, or send it down again. Leave any other as it is."""
     live, unrolled = run, task.unrolled
     task, run = lax.stop_gradient((task._replace(unrolled=False), run))
-    stopped = run.phase == STOPPED
-    due = stopped | (run.phase == PAUSED)
+    due = (run.phase == STOPPED) | (run.phase == PAUSED)
 
     measured = measure(task, run, due)
     # Going on again is worth it only if the last time gained something. That bounds the checks.
@@ -50,7 +49,8 @@ def examine(task: Task, run: Run) -> Check:
     least_gain = SLACK * run.point.noise if task.checks_curvature else noise
     improved = run.point.fun < run.last_stop - least_gain
     rays, extra = choose_rays(task, measured, noise)
-    search = search_rays(task, measured.run, rays, stopped, improved & task.method.escapes())
+    escapes = improved & task.method.escapes()
+    search = search_rays(task, measured.run, rays, measured.searches, escapes)
     verdict = _judge(task, measured, search.probed, improved)
     after = _decide(task, _remember(task, run, measured, verdict), search, verdict, improved)
 
@@ -76,6 +76,10 @@ def _judge(task: Task, measured: Measurement, probed: Probed, improved: Array) -
 
     remaining, gain = _remaining_step(task, measured, stiffest)
     critical = remaining <= NEAR * radius
+    if task.method.backtracks() and model is not None:
+        # A run whose φ never fell knew too little of its rounding to take its last short steps.
+        unfinished = run.length(model.newton) > NEAR**2 * radius
+        critical &= ~(improved & sizes.has_not_fallen(point) & unfinished)
     if task.method.backtracks():
         # The gradient itself may be noise. Then two descents in a row have gained nothing, and
         # what there is to gain is less than the rounding of φ.

@@ -18,6 +18,7 @@ from bssm_jax.constraints.base import Linear
 class Measurement(NamedTuple):
     run: Run  # It has the new scales of its variables.
     rescaled: Array  # This says whether those have changed.
+    searches: Array  # The check goes on, unless the run has only paused and they have not.
     radius: Array  # The probes lie so far from x.
     precondition: Linear  # It takes a gradient to a step within the face.
     model: curvature.Model | None  # There is none unless the task checks the curvature.
@@ -25,13 +26,13 @@ class Measurement(NamedTuple):
 
 
 def measure(task: Task, run: Run, due: Array) -> Measurement:
-    """Measure a run that is due for it. One that has only paused gets its scales and no model."""
-    point, region, stopped = run.point, task.region, run.phase == STOPPED
+    """Measure a run that is due for it. Any other costs no evaluation."""
+    point, region = run.point, task.region
     scales = jnp.ones_like(point.x) if run.scales is None else run.scales
     if not task.checks_curvature:
         radius = run.sizes.radius(task.rtol, task.atol)
         precondition = faces.preconditioner(region, run.face, scales)
-        return Measurement(run, jnp.array(False), radius, precondition, None, jnp.int32(0))
+        return Measurement(run, jnp.array(False), due, radius, precondition, None, jnp.int32(0))
 
     scales = scales if point.scales is None else point.scales / jnp.min(point.scales)
     H = _hessian(task, run)
@@ -40,9 +41,11 @@ def measure(task: Task, run: Run, due: Array) -> Measurement:
     sizes = run.sizes.remeasured(point, length(point.x / scales))
     radius = sizes.radius(task.rtol, task.atol)
     within = faces.restricted(region, run.face, point.x, point.gradient, H, scales, radius)
-    model = curvature.explore(within, scales, stopped)
+    searches = rescaled | (run.phase == STOPPED)
+    model = curvature.explore(within, scales, searches)
     run = run._replace(scales=scales, sizes=sizes)
-    return Measurement(run, rescaled, radius, within.precondition, model, count + model.products)
+    nfev = count + model.products
+    return Measurement(run, rescaled, searches, radius, within.precondition, model, nfev)
 
 
 def _hessian(task: Task, run: Run) -> Linear:

@@ -8,7 +8,7 @@ from bssm_jax._base.numerics import dot, eps, full_precision, length, magnitude,
 from bssm_jax._engine.measure import Measurement
 from bssm_jax._engine.search import Ray
 from bssm_jax._engine.sizes import NEAR, SLACK, shares
-from bssm_jax._engine.state import STOPPED, Task
+from bssm_jax._engine.state import Task
 from bssm_jax.constraints.faces import full_gradient
 
 
@@ -25,7 +25,7 @@ def choose_rays(task: Task, measured: Measurement, noise: Array) -> tuple[list[R
         if method.escapes():  # This goes first, as a probe would leave a saddle by only a hair.
             rays.insert(0, _falling_ray(measured, gradient, margin))
     if region.constrained and task.objective.has_h and method.escapes():
-        return [*rays, _tie_breaking_ray(task, measured)], 2 * jnp.int32(run.phase == STOPPED)
+        return [*rays, _tie_breaking_ray(task, measured)], 2 * jnp.int32(measured.searches)
     if region.constrained and model is not None and method.backtracks():
         rays.append(_gradient_ray(task, measured, gradient))
     return rays, 0
@@ -76,7 +76,7 @@ def _tie_breaking_ray(task: Task, measured: Measurement) -> Ray:
         step = jnp.where(step > 0, step, ratio(run.sizes.size, magnitude(gradient)))
         return region.proximal(x - step * gradient, run.face, share * step)[0], gradient
 
-    count = jnp.where(run.phase == STOPPED, jnp.int32(2), 0)
+    count = jnp.where(measured.searches, jnp.int32(2), 0)
     y, gradient = lax.fori_loop(jnp.int32(0), count, follow, (x, run.point.gradient))
     slope = dot(gradient, y - x) + region.penalty(y) - region.penalty(x)
     return _long_ray(task, measured, (y - x) / 2, slope / 2, SLACK)

@@ -99,7 +99,9 @@ def run(task: Task, starts: Array, tally: Tally) -> Result:
     program = _compile(treedef, avals, starts.sharding, jax.enable_x64.value)
     total, began = len(starts), time.perf_counter()
     if program.seconds < _ALONE and total == program.capacity and not tally.shown:
-        results = program.treedef.unflatten(_solve_rows(program, leaves, range(total)))
+        # Both ways give NumPy arrays, or the programs that follow would compile once for each.
+        columns = _solve_rows(program, leaves, range(total))
+        results = program.treedef.unflatten([np.asarray(column) for column in columns])
     else:
         results = _share(program, leaves, total, tally)
     program.seconds = time.perf_counter() - began

@@ -12,6 +12,7 @@ from scipy.optimize import Bounds, LinearConstraint
 
 import bssm_jax as bssm
 from bssm_jax import Box, ConvexSet, Polyhedron, Simplex, Status
+from bssm_jax.constraints.base import Constraints, Region
 
 
 def test_g_is_never_evaluated_outside_a_box(dtype, tol):
@@ -205,3 +206,32 @@ def test_an_unsymmetric_quadratic_and_its_sampler(dtype):
         4,
         5,
     }
+
+
+class Slab(Constraints, Region):
+    """The set Σx ≤ 1, with no more than a new set must define."""
+
+    def bind(self, layout):
+        return self
+
+    def no_face(self, x):
+        return jnp.array(False)
+
+    def project(self, z, face, weights=None):
+        return z - jnp.maximum(jnp.sum(z) - 1, 0) / z.size, jnp.sum(z) > 1
+
+    def tangent(self, face, v, inverse_weights=None):
+        return jnp.where(face, v - jnp.mean(v), v)
+
+    def slacks(self, x):
+        return 1 - jnp.sum(x, keepdims=True)
+
+
+@pytest.mark.slow
+def test_a_new_set_needs_only_its_projection_and_its_faces():
+    def solve(weights):
+        return bssm.minimize(lambda x: weights @ (x - 1) ** 2, None, [0, 0], constraints=Slab()).x
+
+    x, jacobian = jax.jit(lambda w: (solve(w), jax.jacfwd(solve)(w)))(jnp.array([1.0, 3]))
+    assert_allclose(x, [0.25, 0.75], atol=1e-4)
+    assert_allclose(jacobian[0], [3 / 16, -1 / 16], atol=1e-3)

@@ -103,3 +103,16 @@ def test_rescaling_changes_neither_the_status_nor_the_answer(dtype, tol):
             assert_allclose(result.x / units, [CAN_RADIUS, 2 * CAN_RADIUS], rtol=10 * tol)
             multipliers = result.multipliers[0] * sizes[1:] / sizes[0]
             assert_allclose(multipliers, [-2 / CAN_RADIUS, 0], rtol=10 * tol)
+
+
+@slow
+def test_a_start_beside_a_pole_does_not_make_a_problem_infeasible(dtype):
+    """The row is huge at such a start, so even the stiffest penalty in its units is soft later."""
+    program = textbook.PROGRAMS["cantilever"]
+    starts = np.random.default_rng(0).uniform(1, 90, (40, 5))
+    starts[:, 1] = np.geomspace(0.1, 1, 40)
+    results = [program.solve(start) for start in starts]
+    assert {int(result.status) for result in results} <= {Status.CONVERGED, Status.STALLED}
+    values = [result.fun for result in results if result.success]
+    assert len(values) >= 38
+    assert_allclose(values, program.least, rtol=1e-4)

@@ -211,3 +211,28 @@ def test_a_difference_that_has_lost_its_digits_is_no_success():
     near, far = (bssm.minimize(g, h, 0.5, (np.array([0.9, 1, 1.1, t]),)) for t in (9, 1e4))
     assert near.success and abs(near.fun - 1.02) < 1e-4
     assert far.status == Status.STALLED and "`phi`" in far.message
+
+
+def expanded_squares(x, Q, b, c):
+    return x @ Q @ x - 2 * b @ x + c
+
+
+def warm_starts(count):
+    """Bowls xᵀQx whose minimiser is far from 0, each with a start close to it."""
+    rng = np.random.default_rng(1)
+    for _ in range(count):
+        A = rng.normal(size=(8, 5)) * 10 ** rng.uniform(-1, 1, 5)
+        centre = rng.normal(size=5) * 10 ** rng.uniform(0, 2)
+        yield A.T @ A, centre, centre * (1 + 10 ** rng.uniform(-5, 0) * rng.normal(size=5))
+
+
+@slow
+def test_cancellation_inside_g_is_measured_by_the_probes():
+    successes = 0
+    for Q, centre, start in warm_starts(60):
+        args = Q, Q @ centre, float(centre @ Q @ centre)
+        result = bssm.minimize(expanded_squares, None, start, args)
+        error = np.asarray(result.x, float) - centre
+        assert error @ Q @ error < 1e-5 * args[2]
+        successes += bool(result.success)
+    assert successes >= 58

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
+from bssm_jax._base.numerics import length, magnitude
 from bssm_jax._base.pytree import Layout
 from bssm_jax._objective.objective import Objective
 
@@ -38,3 +39,14 @@ def test_only_a_cpu_gets_them_and_its_library_leaves_them_alone():
     traced = jax.jit(evaluate).trace(CENTRES, POINTS)
     assert "reduce_precision" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "__ynn_fusion" not in traced.lower().compile().as_text()
+
+
+def test_short_sums_are_made_in_one_pass():
+    def both(v):
+        return magnitude(v), jax.grad(length)(v)
+
+    v = POINTS[:100, 0]
+    size, direction = jax.jit(jax.vmap(both))(np.stack([v, 2 * v]))
+    assert_allclose(size, np.linalg.norm(v) * np.array([1, 2]), rtol=1e-6)
+    assert_allclose(direction[1], v / np.linalg.norm(v), rtol=1e-5)
+    assert "reduce-window" not in jax.jit(both).lower(v).compile().as_text()
