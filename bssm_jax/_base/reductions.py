@@ -20,12 +20,13 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 _TREE = 32  # XLA makes a tree of any reduction over more entries than this.
-_SHORT = 512  # Up to so many entries, one pass is as fast and as exact as that tree.
+_SHORT = 512  # Up to so many entries, one kernel is as fast and as exact as that tree.
+_LANES = 4  # So many partial results advance side by side.
 _LIBRARY = 4096  # XLA uses the library from so many entries on.
 
 
 def is_short(aval: Any) -> bool:
-    """Whether a reduction of this whole array should be made in one pass."""
+    """Whether a reduction of this whole array should be made by one kernel."""
     return _TREE < math.prod(getattr(aval, "shape", ())) <= _SHORT and _is_plain(aval)
 
 
@@ -50,22 +51,31 @@ def largest(v: Array) -> Array:
     return _max_p.bind(v, axes=tuple(range(v.ndim))) if is_short(jax.typeof(v)) else jnp.max(v)
 
 
-def _in_one_pass(combine: Callable, first: float, terms: Array, *, axes: tuple[int, ...]) -> Array:
-    """A reduction of two arrays at once is never made into a tree. The second is all neutral."""
-    start, both = np.asarray(first, terms.dtype), (terms, jnp.full_like(terms, first))
-    return combine(*lax.reduce(both, (start, start), partial(jax.tree.map, combine), axes))
+def _unrecognised(combine: Callable, first: float, terms: Array, *, axes: tuple[int, ...]) -> Array:
+    """The reduction, with a step that rounds nothing but keeps XLA from rewriting it."""
+    kind = jnp.finfo(terms.dtype)
+
+    def step(a: Array, b: Array) -> Array:
+        return lax.reduce_precision(combine(a, b), kind.nexp, kind.nmant)
+
+    return lax.reduce(terms, np.asarray(first, terms.dtype), step, axes)
+
+
+def _by_columns(combine: Callable, first: float, terms: Array, *, axes: tuple[int, ...]) -> Array:
+    """Down the columns of a table and then across them. Both are too short to become a tree."""
+    kept = np.delete(terms.shape, axes).tolist()
+    terms = jnp.moveaxis(terms, axes, range(len(kept), terms.ndim)).reshape(*kept, -1)
+    columns = _LANES * math.ceil(terms.shape[-1] / _LANES / _TREE)
+    padding = [(0, 0)] * len(kept) + [(0, -terms.shape[-1] % columns)]
+    table = jnp.pad(terms, padding, constant_values=first).reshape(*kept, -1, columns)
+    each = lax.reduce(table, np.asarray(first, terms.dtype), combine, (len(kept),))
+    return _unrecognised(combine, first, each, axes=(len(kept),))
 
 
 def _sum_on_cpu(terms: Array, *, axes: tuple[int, ...]) -> Array:
-    if _TREE < math.prod(terms.shape[axis] for axis in axes) <= _SHORT and terms.size < _LIBRARY:
-        return _in_one_pass(lax.add, 0, terms, axes=axes)
-    kind = jnp.finfo(terms.dtype)
-
-    def add(a: Array, b: Array) -> Array:
-        # This rounds nothing, but the library does not take it.
-        return lax.reduce_precision(a + b, kind.nexp, kind.nmant)
-
-    return lax.reduce(terms, np.zeros((), terms.dtype), add, axes)
+    count = math.prod(terms.shape[axis] for axis in axes)
+    short = _TREE < count <= _SHORT and 0 < terms.size < _LIBRARY
+    return (_by_columns if short else _unrecognised)(lax.add, 0, terms, axes=axes)
 
 
 def _reduction(name: str, plain: Callable, on_cpu: Callable) -> core.Primitive:
@@ -93,5 +103,5 @@ def _transposed(change: Array, terms: Any, *, axes: tuple[int, ...]) -> list[Arr
 
 
 sum_p = _reduction("fused_sum", lax.reduce_sum, _sum_on_cpu)
-_max_p = _reduction("fused_max", lax.reduce_max, partial(_in_one_pass, lax.max, -np.inf))
+_max_p = _reduction("fused_max", lax.reduce_max, partial(_by_columns, lax.max, -np.inf))
 ad.deflinear2(sum_p, _transposed)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from bssm_jax._base.numerics import dot, length, magnitude, ratio
@@ -57,11 +58,11 @@ def search_rays(task: Task, run: Run, rays: list[Ray], go: Array, escapes: Array
     point, region = run.point, task.region
     scales = jnp.ones_like(point.x) if run.scales is None else run.scales
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *rays)
-    order = jnp.arange(len(rays), dtype=jnp.int32)
+    order = np.arange(len(rays), dtype=np.int32)
     wanted = stacked.is_probe | stacked.promises(1.0)
 
     def next_ray(after: Array | int) -> Array:
-        return jnp.min(jnp.where(wanted & (order > after), order, len(rays)))
+        return jnp.min(jnp.where(wanted & (after < order), order, len(rays)))
 
     def evaluate(search: Search) -> Search:
         ray = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, search.ray, 0, False), stacked)

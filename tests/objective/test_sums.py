@@ -41,7 +41,7 @@ def test_only_a_cpu_gets_them_and_its_library_leaves_them_alone():
     assert "__ynn_fusion" not in traced.lower().compile().as_text()
 
 
-def test_short_sums_are_made_in_one_pass():
+def test_short_sums_are_made_by_one_kernel():
     def both(v):
         return magnitude(v), jax.grad(length)(v)
 

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax._base.numerics import dot, ratio, sqrt
+from bssm_jax._schedules.blocks import Blocks, by_platform
 
 _SAMPLE = 1024  # rows that are enough to measure a size
+_UNROLL = 8
 _SAFE_TO_SQUARE = 2.0**40  # in float32, with room for a sum of many such squares
 
 
@@ -71,8 +73,13 @@ def cluster_radius(points: Array, weights: Array, k: int) -> Array:
         points, weights = points[rows], jnp.sign(weights[rows])
     points = counted(points, weights)
 
-    def add(_: Array, nearest: Array) -> Array:
-        farthest = points[jnp.argmax(nearest), None]
-        return jnp.minimum(nearest, jnp.sum((points - farthest) ** 2, axis=1))
+    def add(nearest: Array, _: None) -> tuple[Array, None]:
+        farthest = lax.dynamic_index_in_dim(points, lax.argmax(nearest, 0, jnp.uint32))
+        return jnp.minimum(nearest, jnp.sum((points - farthest) ** 2, axis=1)), None
 
-    return sqrt(typical(lax.fori_loop(0, k, add, jnp.full_like(weights, jnp.inf)), weights))
+    def spread(blocks: Blocks) -> Array:
+        # An accelerator launches a kernel to count each trip of a loop.
+        unroll = 1 if blocks.on_cpu else _UNROLL
+        return lax.scan(add, jnp.full_like(weights, jnp.inf), length=k, unroll=unroll)[0]
+
+    return sqrt(typical(by_platform(spread), weights))
