@@ -62,16 +62,17 @@ def process_trial(task: Task, descent: Descent, trial: Point) -> Descent:
 
     # Step 3's test of d.
     run, watch = check_step(task, descent.run, descent.watch, step)
-    run = run.ended(finished & (run.phase != STOPPED) & (run.nit >= task.max_steps), run.status)
+    exhausted = finished & run.running & (run.phase != STOPPED) & (run.nit >= task.max_steps)
+    run = run.end_if(exhausted, Status.MAX_STEPS)
     if task.has_multipliers:
         # After the start, a point that cannot be evaluated again has overflowed in a term of ours.
-        run = run.entered(fatal, UPDATE).ended(fatal & step.first, Status.NON_FINITE)
+        run = run.enter_if(fatal, UPDATE).end_if(fatal & step.first, Status.NON_FINITE)
         run, renewed = updates.renew(task, run, step, line.slope_x)
         line = select(renewed, line._replace(boost=jnp.zeros_like(line.boost), opens=renewed), line)
         watch = select(renewed, Watch(run.last_stop, jnp.int32(0)), watch)
         finished, move = finished & ~renewed, move._replace(beta=line.beta)
     else:
-        run = run.ended(fatal, Status.NON_FINITE)
+        run = run.end_if(fatal, Status.NON_FINITE)
 
     # Steps 2 and 3: β, H and the next y.
     if task.method.takes_kinks():  # A trial beyond a kink teaches H, even if x stays.
@@ -131,7 +132,7 @@ def _propose(task: Task, go: Array, move: Move, descent: Descent) -> Descent:
     if run.solved is not None:
         proposed = proposed._replace(solved=jnp.asarray(proposal.solved))
     return descent._replace(
-        run=select(go, proposed.ended(proposal.failure != 0, proposal.failure), run),
+        run=select(go, proposed.end_if(proposal.failure != 0, proposal.failure), run),
         line=select(go, descent.line.along(proposal), descent.line),
         method=task.method.merge(go, method, descent.method),
     )

@@ -50,7 +50,7 @@ def init(task: Task, x0: Array) -> Run:
     if task.has_multipliers:
         usable &= True if task.rows is None else task.rows.consistent
         run = _with_multipliers(task.lagrangian, run, usable)
-    return run.ended(~usable, Status.INFEASIBLE).ended(~finite, Status.NON_FINITE)
+    return run.end_if(~usable, Status.INFEASIBLE).end_if(~finite, Status.NON_FINITE)
 
 
 def _with_multipliers(lagrangian: Lagrangian, run: Run, usable: Array) -> Run:

@@ -2,10 +2,13 @@
 
 | What the check finds | What becomes of the run |
 | --- | --- |
-| A lower point | It goes on from there. |
+| A lower point | It goes on from there, unless its method may not be moved, as the paper's. |
 | None, and x is critical | CONVERGED |
 | None, x is not critical, and φ fell since the last stop | It goes on from x, with no memory. |
 | None, x is not critical, and φ did not fall | STALLED |
+
+A run that has only paused for new scales always goes on, and one that would go on with no steps
+left ends as MAX_STEPS.
 
 A point is critical if a change of x by a small share of the probes' radius could account for what
 is left of the gradient, and the value of φ is more than rounding error. If the task has
@@ -138,5 +141,5 @@ def _decide(task: Task, run: Run, search: Search, verdict: _Verdict, improved: A
         lowest=jnp.where(moves, jnp.minimum(search.fun, run.lowest), run.lowest),
         phase=jnp.int32(DESCENDING),
     )
-    run = run.ended(run.nit >= task.max_steps, Status.MAX_STEPS)
-    return run.ended(~resumes, jnp.where(succeeds, int(Status.CONVERGED), int(Status.STALLED)))
+    run = run.end_if(run.nit >= task.max_steps, Status.MAX_STEPS)
+    return run.end_if(~resumes, jnp.where(succeeds, int(Status.CONVERGED), int(Status.STALLED)))

@@ -50,7 +50,7 @@ class _Hull(NamedTuple):
         return cls(rows, work, zeros[0], zeros[0], d, distance, point, no, no, go, jnp.int32(0))
 
 
-def certify(task: Task, run: Run) -> Check:
+def examine_by_hull(task: Task, run: Run) -> Check:
     """End a run that has stopped, or send it down again. Leave any other as it is."""
     point, stopped, no = run.point, run.phase == STOPPED, jnp.array(False)
     improved = point.fun < run.last_stop - SLACK * run.sizes.noise(task.region, point)
@@ -69,9 +69,9 @@ def certify(task: Task, run: Run) -> Check:
         phase=jnp.int32(DESCENDING),
         nfev=run.nfev + hull.nfev,
     )
-    after = after.ended(run.nit >= task.max_steps, Status.MAX_STEPS)
-    after = after.ended(~hull.lower & ~improved, Status.STALLED)
-    after = select(stopped, after.ended(hull.small, Status.CONVERGED), run)
+    after = after.end_if(run.nit >= task.max_steps, Status.MAX_STEPS)
+    after = after.end_if(~hull.lower & ~improved, Status.STALLED)
+    after = select(stopped, after.end_if(hull.small, Status.CONVERGED), run)
     return Check(after, jnp.zeros_like(point.x), no, no, ~no)
 
 

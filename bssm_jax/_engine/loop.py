@@ -7,7 +7,7 @@ from bssm_jax._base.batching import in_any_lane
 from bssm_jax._base.pytree import select, when
 from bssm_jax._engine.descend import Descent, begin, descend, trip
 from bssm_jax._engine.examine import examine
-from bssm_jax._engine.hull import certify
+from bssm_jax._engine.hull import examine_by_hull
 from bssm_jax._engine.outer import decide
 from bssm_jax._engine.state import Run, Task
 
@@ -15,7 +15,7 @@ from bssm_jax._engine.state import Run, Task
 @jax.named_scope("examine")
 def review(task: Task, run: Run) -> Run:
     """End a run whose descent is over, or send it down again."""
-    check = (certify if task.method.takes_kinks() else examine)(task, run)
+    check = (examine_by_hull if task.method.takes_kinks() else examine)(task, run)
     return decide(task, run, check) if task.has_multipliers else check.run
 
 

@@ -1,7 +1,8 @@
 """The outer rule of the method of multipliers, for a run that has left the hot loop.
 
 It measures the point. Then it gives the run a status, changes its multipliers or its penalty, or
-sends it back to the last good point. No penalty enters the tests behind a status.
+sends it back to the last good point. What is measured does not depend on the penalty. The size of
+the penalty only says when there is nothing left to try.
 """
 
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from bssm_jax._base.pytree import select
 from bssm_jax._engine import optimality, updates
 from bssm_jax._engine.lagrangian import Augmentation
 from bssm_jax._engine.optimality import Optimality
+from bssm_jax._engine.sizes import SLACK
 from bssm_jax._engine.state import DONE, FLOOR, PAUSED, UPDATE, Anchor, Check, Outer, Run, Task
 from bssm_jax._engine.updates import FUNNEL, INEXACT, SHARPER
 from bssm_jax.results import Status
@@ -58,12 +60,12 @@ def decide(task: Task, before: Run, check: Check) -> Run:
     found = _findings(task, check, measured, ended, certified)
     onward = _onward(task, run._replace(outer=run.outer._replace(largest=largest)), measured, found)
     after = select(found.strayed, _gone_back(task, run), onward)
-    after = after.ended(after.running & (run.nit >= task.max_steps), Status.MAX_STEPS)
+    after = after.end_if(after.running & (run.nit >= task.max_steps), Status.MAX_STEPS)
 
     parts = run.point.parts._replace(multipliers=measured.multipliers)
     solution = run.point._replace(gradient=measured.gradient, parts=parts)
     after = after._replace(point=select(found.solution, solution, after.point))
-    after = after.ended(found.unbounded, Status.UNBOUNDED).ended(found.solution, Status.CONVERGED)
+    after = after.end_if(found.unbounded, Status.UNBOUNDED).end_if(found.solution, Status.CONVERGED)
     return select(go, after._replace(nfev=run.nfev + optimality.EVALUATIONS), run)
 
 
@@ -80,9 +82,12 @@ def _findings(
     held &= (outer.sharpness == 0) & (task.lagrangian.kink_count > 0)
 
     feasible, drifted = measured.violation <= accept.rows, updates.has_drifted(task, run)
+    if task.rows is None:  # Wide smoothing can carry x into a basin that is higher than its own.
+        higher = run.point.fun > outer.anchor.point.objective + accept.kinks * outer.pull
+        drifted |= ended & higher
     lost = ~run.point.finite | run.sizes.unbounded(run.point)
-    before = outer.anchor.point.objective
-    unbounded = lost & run.point.finite & feasible & (parts.fun < before - jnp.abs(before))
+    anchored = outer.anchor.point.objective
+    unbounded = lost & run.point.finite & feasible & (parts.fun < anchored - jnp.abs(anchored))
     # A run that falls to where a row is flat is far from it beside the terms that are left there.
     # One that runs off is far from it beside the terms that it had at the anchor.
     solved = ended | ((run.phase == UPDATE) & (measured.stationarity < _ROUGH))
@@ -90,6 +95,7 @@ def _findings(
     ran_off = updates.has_run_off(run, ended | (run.phase == UPDATE))
     strayed |= ran_off & (measured.violation > _ROUGH)
     strayed = (lost | drifted | (strayed & ~_is_stiffest(outer))) & outer.started & ~unbounded
+    violated = measured.violation > SLACK * accept.rows
     return _Findings(
         ended=ended,
         solved=solved,
@@ -97,8 +103,7 @@ def _findings(
         unbounded=unbounded,
         strayed=strayed,
         feasible=feasible,
-        infeasible=(measured.violation > _STIFFER * accept.rows)
-        & (measured.pull <= accept.gradient * measured.force),
+        infeasible=violated & (measured.pull <= accept.gradient * measured.force),
         rows_met=rows_met,
         kinks_met=kinks_met,
         held_by_kinks=held,
@@ -142,11 +147,11 @@ def _onward(task: Task, run: Run, measured: Optimality, found: _Findings) -> Run
     changed = changed._replace(last_worth=jnp.where(judged & ~softens, changed.last_worth, jnp.inf))
     again = run._replace(outer=changed, pause=jnp.where(begins, 0, run.pause)).afresh()
 
-    spent = jnp.maximum(stiffness / _STIFFER**2, sharpness / SHARPER) * eps(stiffness) > 1
-    spent |= changed.decisions > _MOST_DECISIONS
+    exhausted = jnp.maximum(stiffness / _STIFFER**2, sharpness / SHARPER) * eps(stiffness) > 1
+    exhausted |= changed.decisions > _MOST_DECISIONS
     # Multipliers can be very large in a feasible problem, so the stiffest penalty is tried first.
-    empty = judged & found.infeasible & _is_stiffest(outer) & ~changed.was_feasible
-    return again.ended(spent, Status.STALLED).ended(empty, Status.INFEASIBLE)
+    infeasible = judged & found.infeasible & _is_stiffest(outer) & ~changed.was_feasible
+    return again.end_if(exhausted, Status.STALLED).end_if(infeasible, Status.INFEASIBLE)
 
 
 def _penalised(
@@ -178,9 +183,10 @@ def _penalised(
     old = outer.augmentation
     shift = lagrangian.split((parts.multipliers - old.multipliers) * old.softness)[0]
     worth = jnp.sum(shift * ratio(shift, row_softness)) + parts.kink_worth
-    anchor = Anchor(
-        run.point, run.scales, run.sizes, run.pause, multipliers, measured.row_error, measured.reach
-    )
+    # Without rows, the anchor is the lowest point since the smoothing began.
+    if task.rows is None:
+        good = (old.softness == 0).all() | (parts.fun <= outer.anchor.point.objective)
+    anchor = Anchor.of(run, multipliers, measured.row_error, measured.reach)
     return outer._replace(
         augmentation=Augmentation(multipliers, softness, measured.sizes),
         started=jnp.array(True),
@@ -197,16 +203,20 @@ def _penalised(
 def _gone_back(task: Task, run: Run) -> Run:
     """Drop a descent that has strayed, and try again from the anchor with a larger penalty.
 
-    Too soft a penalty lets a concave φ run off, or lets x fall to where a row is flat.
+    Too soft a penalty lets a concave φ run off, or lets x fall to where a row is flat, or smooths
+    away the basin that x was in.
     """
     outer, anchor = run.outer, run.outer.anchor
-    softness = outer.augmentation.softness / _STIFFER
+    sharpness = _STIFFER * jnp.where(anchor.sharpness > 0, anchor.sharpness, outer.sharpness)
+    factors = jnp.ones_like(sharpness) / _STIFFER, ratio(outer.sharpness, sharpness)
+    softness = outer.augmentation.softness * task.lagrangian.spread(*factors)
     stiffer = outer._replace(
         augmentation=outer.augmentation._replace(multipliers=anchor.multipliers, softness=softness),
         stiffness=_STIFFER * outer.stiffness,
-        sharpness=_STIFFER * outer.sharpness,
+        sharpness=sharpness,
         last_worth=jnp.full_like(outer.last_worth, jnp.inf),
+        anchor=anchor._replace(sharpness=sharpness),
     )
     back = run._replace(outer=stiffer, point=anchor.point, scales=anchor.scales, sizes=anchor.sizes)
     back = back._replace(pause=anchor.pause)
-    return back.afresh().ended(_is_stiffest(outer), Status.STALLED)
+    return back.afresh().end_if(_is_stiffest(outer), Status.STALLED)

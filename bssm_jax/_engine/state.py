@@ -38,7 +38,8 @@ class Task(Module):
     max_steps: int = dataclasses.field(metadata=STATIC)
     history: bool | str = dataclasses.field(metadata=STATIC)
     unrolled: bool = dataclasses.field(metadata=STATIC)
-    solve: Callable[..., Result] = dataclasses.field(metadata=STATIC)  # It solves for DCA.
+    # This solves the subproblems of DCA by the same engine, so every rule here applies to them too.
+    solve: Callable[..., Result] = dataclasses.field(metadata=STATIC)
     report: Callable[["Run"], None] | None = dataclasses.field(default=None, metadata=STATIC)
     rows: NonlinearRows | None = None
     # Whether φ has convex kinks for which this method keeps no multipliers.
@@ -84,7 +85,10 @@ class Task(Module):
         return Setting(self.objective, self.region, partial(self.solve, self))
 
     def evaluate(self, run: "Run", x: Array) -> Point:
-        """The function that a run descends. r is in its value, and not in its gradient."""
+        """The function that a run descends. r is in its value, and not in its gradient.
+
+        With multipliers it is the augmented Lagrangian, and φ itself is `Point.objective`.
+        """
         if run.outer is not None:
             point = self.lagrangian.evaluate(x, run.outer.augmentation)
         elif self.unrolled:
@@ -95,15 +99,22 @@ class Task(Module):
 
 
 class Anchor(NamedTuple):
-    """The last point at which the rows were measured and found good, to which a run can go back."""
+    """The last point that was measured and found good, to which a run can go back."""
 
     point: Point
     scales: Array | None
     sizes: Sizes
     pause: Array
     multipliers: Array
+    sharpness: Array
     row_error: Array
     reach: Array  # This is the length of x, with each variable at its largest.
+
+    @classmethod
+    def of(cls, run: "Run", multipliers: Array, row_error: Array, reach: Array) -> "Anchor":
+        sharpness = jnp.zeros_like(reach) if run.outer is None else run.outer.sharpness
+        kept = run.point, run.scales, run.sizes, run.pause
+        return cls(*kept, multipliers, sharpness, row_error, reach)
 
 
 class Outer(NamedTuple):
@@ -144,7 +155,9 @@ class Outer(NamedTuple):
             retreats=none,
             decisions=none,
             was_feasible=jnp.array(False),
-            anchor=Anchor(run.point, run.scales, run.sizes, run.pause, multipliers, zero, zero),
+            anchor=Anchor(
+                run.point, run.scales, run.sizes, run.pause, multipliers, zero, zero, zero
+            ),
         )
 
 
@@ -179,7 +192,7 @@ class Run(NamedTuple):
         t = ratio(eps(v) ** 0.5 * self.sizes.size, self.length(v), 1)
         return task.region.repair(self.point.x + t * v), t
 
-    def entered(self, condition: Array, phase: int) -> "Run":
+    def enter_if(self, condition: Array, phase: int) -> "Run":
         return self._replace(phase=jnp.where(condition, phase, self.phase))
 
     def afresh(self) -> "Run":
@@ -188,7 +201,8 @@ class Run(NamedTuple):
         again = self._replace(trial=self.point.x, last_stop=void, lowest=void)
         return again._replace(phase=jnp.int32(DESCENDING), status=jnp.int32(Status.MAX_STEPS))
 
-    def ended(self, condition: Any, status: Any) -> "Run":
+    def end_if(self, condition: Any, status: Any) -> "Run":
+        """The last call whose condition holds decides the status."""
         return self._replace(
             phase=jnp.where(condition, DONE, self.phase),
             status=jnp.where(condition, jnp.int32(status), self.status),

@@ -24,8 +24,8 @@ class Step(NamedTuple):
     length: Array
     noise: Array  # Rounding alone could change φ by so much on this step.
     first: Array  # The trip evaluated the start.
-    finished: Array  # It ended a search, or evaluated the first point of a descent.
-    searched: Array  # It ended a search.
+    finished: Array  # It gave the next iterate, by a search or as the first point of a descent.
+    searched: Array  # It gave the next iterate by a search.
     retreated: Array  # It made the search backtrack.
 
 
@@ -35,22 +35,25 @@ class Watch(NamedTuple):
 
 
 def check_step(task: Task, run: Run, watch: Watch, step: Step) -> tuple[Run, Watch]:
-    """Set the phase of a run that has taken this step. To stop is no success: the check follows."""
+    """Set the phase of a run that has taken this step.
+
+    A STOPPED run awaits the check. Only UNBOUNDED and the paper's own rule end a run here.
+    """
     small = step.length < task.refinement * run.sizes.tolerance(task.rtol, task.atol)
     at_rest = _at_rest_on_kinks if task.method.takes_kinks() else _at_rest
     stops, watch = at_rest(task, run, watch, step, small)
     if task.learns_scales:
         run = run._replace(pause=jnp.where(step.first & _lopsided(run.point), 0, run.pause))
-        run = run.entered(step.finished & (run.nit >= run.pause), PAUSED)
-    run = run.entered(step.searched & stops, STOPPED)
+        run = run.enter_if(step.finished & (run.nit >= run.pause), PAUSED)
+    run = run.enter_if(step.searched & stops, STOPPED)
 
     unbounded = step.searched & run.sizes.unbounded(run.point)
     if task.has_multipliers:  # The penalty may only be too soft.
-        return run.entered(unbounded, UPDATE), watch
+        return run.enter_if(unbounded, UPDATE), watch
     if task.trusts_steps and not task.method.escapes():  # This is the paper's rule, as printed.
         has_moved = (step.length > 0) | (not task.method.backtracks())
-        run = run.ended(step.searched & small & has_moved, Status.CONVERGED)
-    return run.ended(unbounded, Status.UNBOUNDED), watch
+        run = run.end_if(step.searched & small & has_moved, Status.CONVERGED)
+    return run.end_if(unbounded, Status.UNBOUNDED), watch
 
 
 def _at_rest(task: Task, run: Run, watch: Watch, step: Step, small: Array) -> tuple[Array, Watch]:

@@ -99,5 +99,5 @@ def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
         leaves |= due & (outer.sharpness * eps(slope) > 1)
     renews = due & ~fails & ~leaves
     # A run that has stopped is checked first, since it may only need new scales.
-    kept = run._replace(outer=outer).entered(leaves & ~stopped, UPDATE)
+    kept = run._replace(outer=outer).enter_if(leaves & ~stopped, UPDATE)
     return select(renews, run._replace(outer=renewed).afresh(), kept), renews

@@ -86,10 +86,19 @@ def is_named(eqn: Equation, *names: str) -> bool:
     return eqn.primitive.name == "jit" and eqn.params["name"] in names
 
 
-def _absolute(graph: Graph, eqn: Equation) -> Kink:
+def _is_positive(graph: Graph, atom: Atom) -> bool:
+    """Whether this is a sum of exponentials, of which `logsumexp` may take the absolute value."""
+    name, eqn = graph.maker(graph.source(atom))
+    is_sum = name in ("reduce_sum", "broadcast_in_dim", "add")
+    return name == "exp" or (is_sum and all(_is_positive(graph, v) for v in eqn.invars))
+
+
+def _absolute(graph: Graph, eqn: Equation) -> Kink | None:
     (r,) = eqn.invars
     if r.aval.dtype.kind == "c":
         return Kink(Ball(), lambda read: _parts(read(r)), (r,))
+    if _is_positive(graph, r):
+        return None
     return Kink(Interval(-1.0), lambda read: jnp.asarray(read(r))[..., None], (r,))
 
 

@@ -44,6 +44,7 @@ def run(task: Task, pose: Pose, starts: Array, schedule: Schedule, tally: Tally)
         return runs
     if tally.shown:
         tally.open()
+    starts = jnp.asarray(starts)  # Under `grad`, a `jit` may hand a NumPy argument back as it is.
     if isinstance(schedule.mesh, Mesh):
         return _on_mesh(pose, starts, schedule.mesh, schedule, tally)
     device: Any

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from cases import distance
 from numpy.testing import assert_allclose
+from scipy.spatial import Voronoi
 from scores import kinked
 from scores.kinked import clarabel, linear_data
 
@@ -233,3 +234,25 @@ def test_a_start_on_the_kink_has_its_derivative():
         return bssm.minimize(lambda x: jnp.abs(x - t), None, 1.0).x
 
     assert_allclose(jax.grad(nearest)(1.0), 1, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_smoothing_does_not_end_above_where_it_began(dtype):
+    """The centre of an empty circle through three sites is a local minimum on their kink."""
+
+    def solve(sites, starts):
+        return bssm.multistart(
+            lambda x, sites: jnp.max(2 * sites @ x - jnp.sum(sites**2, axis=1)),
+            lambda x, sites: x @ x,
+            starts,
+            (sites,),
+            constraints=bssm.Box(0, 1),
+        )
+
+    rng = np.random.default_rng(1)
+    sites = rng.uniform(size=(20, 2))
+    vertices = Voronoi(sites).vertices
+    starts = vertices[np.all((vertices > 0) & (vertices < 1), axis=1)]
+    squares = np.min(np.sum((starts[:, None] - sites) ** 2, axis=-1), axis=1)
+    runs = solve(sites, starts).runs
+    assert runs.success.all() and np.all(runs.fun <= 1e-3 - squares)

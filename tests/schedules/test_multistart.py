@@ -247,3 +247,17 @@ def test_two_hosts():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     check_output([run_on_devices(rank, address) for rank in range(2)])
+
+
+@pytest.mark.slow
+def test_numpy_starts_under_a_derivative_after_a_plain_call():
+    starts, box = np.random.default_rng(0).uniform(size=(4, 2)), bssm.Box(0, 1)
+
+    def g(x, target):
+        return jnp.sum(jnp.abs(x - target))
+
+    def solve(target):
+        return bssm.multistart(g, None, starts, (target,), constraints=box).best.x
+
+    assert_allclose(solve(np.array([0.3, 0.6])), [0.3, 0.6], atol=1e-3)
+    assert_allclose(jax.jacrev(solve)(jnp.array([0.3, 0.6])), np.eye(2), atol=1e-3)
