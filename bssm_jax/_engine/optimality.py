@@ -31,9 +31,9 @@ class Optimality(NamedTuple):
     violation: Array  # This is `row_error`, but blind to multipliers on rows that are slack.
     stationarity: Array  # This is the gradient beside the size of its terms.
     sizes: Array  # The terms of each row and kink have this size at x.
-    units: Array  # They have this size with each variable at its largest,
-    pull: Array  # those of φ have this one,
-    reach: Array  # and x has this length.
+    units: Array  # They have this size with each variable at its largest.
+    pull: Array  # The terms of φ then have this size.
+    reach: Array  # x then has this length.
     force: Array  # The terms of the rows, times their multipliers, have this size.
     convex: Array  # For each kink, this says whether it is convex in the Lagrangian here.
 

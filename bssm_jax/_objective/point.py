@@ -23,14 +23,14 @@ class Curved(NamedTuple):
 class Parts(NamedTuple):
     """What an augmented Lagrangian was made of, and how far its multipliers are from settled."""
 
-    fun: Array  # φ as written
-    values: Array  # of the rows, as written
-    multipliers: Array  # the next ones
-    row_worth: Array  # about what taking those adds to the dual function
+    fun: Array  # This is φ as written.
+    values: Array  # These are the rows as written.
+    multipliers: Array  # These are the next ones.
+    row_worth: Array  # Taking them adds about this much to the dual function.
     kink_worth: Array
     row_error: Array
     kink_error: Array
-    tied: Array  # whether x lies exactly on a convex kink
+    tied: Array  # x lies exactly on a convex kink.
 
     @property
     def worth(self) -> Array:
@@ -47,9 +47,9 @@ class Point(NamedTuple):
     x: Array
     fun: Array
     gradient: Array
-    noise: Array  # the rounding error to expect in `fun`; finite only if all else here is
-    steepest: Array  # the largest entry of the gradient, or infinity if that or x is not finite
-    scales: Array | None = None  # D, such that φ is about equally curved in each entry of x / D
+    noise: Array  # `fun` has about this rounding error. It is finite only if all else here is.
+    steepest: Array  # This is max |gradient|, or infinity if that or x is not finite.
+    scales: Array | None = None  # φ is about equally curved in each entry of x / scales.
     parts: Parts = None  # type: ignore[assignment]  # They are there only with multipliers.
 
     @classmethod

@@ -18,10 +18,10 @@ _LONG_MEMORY, _LONG_ENTRIES = 24, 4096
 
 
 class _Pairs(NamedTuple):
-    s: Array  # (memory, n), a ring buffer
+    s: Array  # This and u are ring buffers of shape (memory, n).
     u: Array
-    products: Array  # sᵢ·uᵢ
-    inverse: Array  # of the matrix of sᵢ·uⱼ with i no later than j; zero for an empty slot
+    products: Array  # These are the sᵢ·uᵢ.
+    inverse: Array  # This inverts the matrix of sᵢ·uⱼ with i no later than j. Empty slots are 0.
     slot: Array
 
 
@@ -60,7 +60,7 @@ class LBFGS(Identity):
         kept = jnp.where(here[:, None] | here[None], 0, state.inverse)
         column = jnp.where(here, 1, -dot(kept, overlaps)) * ratio(1, product)
         grown = jnp.where(here[None], column[:, None], kept)
-        moved = dot(s, s) > 0  # without a step, only the oldest pair is lost, as it would be next
+        moved = dot(s, s) > 0  # With no step, only the oldest pair is lost, as it would be next.
         inverse = jnp.where(_convex(s, u), grown, jnp.where(moved, 0, kept))
         products = jnp.where(here, product, state.products)
         slot = (state.slot + moved.astype(jnp.int32)) % self.memory
@@ -79,10 +79,11 @@ class LBFGS(Identity):
         return self._replace(memory=max(self.memory, wanted), _forgets=not kinked)
 
     def _explained(self, state: _Pairs, explained: Array) -> _Pairs:
-        return state._replace(inverse=jnp.where(explained, 0, state.inverse))  # they are stale
+        """Pairs from before D alone explained a step are stale."""
+        return state._replace(inverse=jnp.where(explained, 0, state.inverse))
 
     def _merge(self, used: Array, new: _Pairs, old: _Pairs) -> _Pairs:
-        return new  # which spares a copy of the pairs
+        return new  # This spares a copy of the pairs.
 
 
 class BFGS(Identity):
@@ -93,7 +94,7 @@ class BFGS(Identity):
     """
 
     _costly: ClassVar[bool] = True
-    _MOST: ClassVar[int] = 4096  # variables; the matrix then takes 128 MiB in float64
+    _MOST: ClassVar[int] = 4096  # With so many variables, the matrix takes 128 MiB in float64.
 
     def init(self, objective: Objective, x: Array) -> Array:
         """The state is H⁻¹, or zero before the first step."""

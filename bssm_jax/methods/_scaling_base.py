@@ -17,9 +17,9 @@ class Scaling(Module, abc.ABC):
     `diagonal` is defined.
     """
 
-    needs_h: ClassVar[bool] = False  # whether the rule calls `objective.subgradient`
-    _takes_scales: ClassVar[bool] = False  # whether H is grown from the sizes of the variables
-    _costly: ClassVar[bool] = True  # whether a use of H costs more than a few passes over x
+    needs_h: ClassVar[bool] = False  # Set this if the rule calls `objective.subgradient`.
+    _takes_scales: ClassVar[bool] = False  # If set, H starts from the scales of the variables.
+    _costly: ClassVar[bool] = True  # If set, a use of H costs more than a few passes over x.
 
     def init(self, objective: Objective, x: Array) -> Any:
         """The rule's state, a pytree of arrays. x is the flat start."""

@@ -28,20 +28,20 @@ class Move(NamedTuple):
 
     s: Array
     u: Array
-    beta: Array | None = None  # the last β or 0, where a restart is part of the routine
+    beta: Array | None = None  # Where restarts are routine, this is the last β, or 0.
 
 
 class Proposal(NamedTuple):
     """The outcome of Steps 2 and 3 of the paper's algorithms."""
 
     y: Array
-    d: Array  # y − x, without the rounding of y where there are no constraints
-    slope: Array  # ⟨∇g − w, d⟩
+    d: Array  # This is y − x, without the rounding of y where there are no constraints.
+    slope: Array  # This is ⟨∇g − w, d⟩.
     face: Face
-    beta: Array  # 0 if the method has none
-    nfev: Array | int = 0  # evaluations spent on finding y
-    failure: Array | int = 0  # a `Status`, if there is no y
-    solved: Array | bool = True  # whether y is known to minimise its subproblem
+    beta: Array  # It is 0 if the method has none.
+    nfev: Array | int = 0  # So many evaluations were spent on finding y.
+    failure: Array | int = 0  # This is a `Status` if there is no y.
+    solved: Array | bool = True  # y is known to minimise its subproblem.
 
 
 class Method(Module, abc.ABC):

@@ -36,7 +36,7 @@ class Boost(Module, abc.ABC):
     λ = 0 after 60 trials.
     """
 
-    _paper_cap: ClassVar[bool] = False  # whether constraints cap λ by the paper's formula
+    _paper_cap: ClassVar[bool] = False  # If set, constraints cap λ by the paper's formula.
 
     def init(self, x: Array) -> Any:
         """The rule's state, a pytree of arrays."""

@@ -18,7 +18,7 @@ from bssm_jax.methods.base import Method, Move, Proposal, Setting
 from bssm_jax.methods.boost import Armijo, Boost, Off
 from bssm_jax.results import Status
 
-_NUDGE = 1e-3  # of ‖y‖: a step that outweighs rounding, and meets no other face
+_NUDGE = 1e-3  # A step of this share of ‖y‖ outweighs rounding, and meets no other face.
 
 
 class DCA(Method):
@@ -60,7 +60,7 @@ class DCA(Method):
     ) -> tuple[Proposal, None]:
         objective, region, solve = setting
         g = objective.g
-        assert g is not None  # by `needs_split`
+        assert g is not None  # `needs_split` has asked for it.
         x, w = point.x, objective.subgradient(point.x)
         c = jnp.asarray(self._proximal(), x.dtype)
         nfev: Array | int = 0
@@ -77,7 +77,7 @@ class DCA(Method):
         else:
             y = objective.call(self.subproblem, w + c * x, c)
             y = as_vector("subproblem", y, objective.layout)
-        if region.constrained:  # the probes need the face that holds y
+        if region.constrained:  # The probes need the face that holds y.
             step = ratio(_NUDGE * length(y), magnitude(point.gradient))
             face = region.proximal(y - step * point.gradient, face, step)[1]
         slope = dot(full_gradient(region, face, x, point.gradient), y - x)
