@@ -186,9 +186,10 @@ def _penalised(
     # Without rows, the anchor is the lowest point since the smoothing began.
     if task.rows is None:
         good = (old.softness == 0).all() | (parts.fun <= outer.anchor.point.objective)
-    anchor = Anchor.of(run, multipliers, measured.row_error, measured.reach)
+    augmentation = Augmentation(multipliers, softness, measured.sizes)
+    anchor = Anchor.of(run, augmentation, measured.row_error, measured.reach)
     return outer._replace(
-        augmentation=Augmentation(multipliers, softness, measured.sizes),
+        augmentation=augmentation,
         started=jnp.array(True),
         units=units,
         first_units=jnp.where(outer.started, outer.first_units, measured.units),
@@ -211,7 +212,7 @@ def _gone_back(task: Task, run: Run) -> Run:
     factors = jnp.ones_like(sharpness) / _STIFFER, ratio(outer.sharpness, sharpness)
     softness = outer.augmentation.softness * task.lagrangian.spread(*factors)
     stiffer = outer._replace(
-        augmentation=outer.augmentation._replace(multipliers=anchor.multipliers, softness=softness),
+        augmentation=anchor.augmentation._replace(softness=softness),
         stiffness=_STIFFER * outer.stiffness,
         sharpness=sharpness,
         last_worth=jnp.full_like(outer.last_worth, jnp.inf),

@@ -105,16 +105,16 @@ class Anchor(NamedTuple):
     scales: Array | None
     sizes: Sizes
     pause: Array
-    multipliers: Array
+    augmentation: Augmentation
     sharpness: Array
     row_error: Array
     reach: Array  # This is the length of x, with each variable at its largest.
 
     @classmethod
-    def of(cls, run: "Run", multipliers: Array, row_error: Array, reach: Array) -> "Anchor":
+    def of(cls, run: "Run", given: Augmentation, row_error: Array, reach: Array) -> "Anchor":
         sharpness = jnp.zeros_like(reach) if run.outer is None else run.outer.sharpness
         kept = run.point, run.scales, run.sizes, run.pause
-        return cls(*kept, multipliers, sharpness, row_error, reach)
+        return cls(*kept, given, sharpness, row_error, reach)
 
 
 class Outer(NamedTuple):
@@ -142,8 +142,9 @@ class Outer(NamedTuple):
         x, zero, none = run.point.x, jnp.zeros_like(run.point.fun), jnp.int32(0)
         # A variable that starts at zero is guessed to be like the others.
         typical = ratio(jnp.sum(jnp.abs(x)), jnp.sum(x != 0, dtype=x.dtype), 1)
+        blank = Augmentation(multipliers, multipliers, multipliers)
         return cls(
-            augmentation=Augmentation(multipliers, multipliers, multipliers),
+            augmentation=blank,
             started=jnp.array(False),
             largest=jnp.where(x == 0, FLOOR * typical, jnp.abs(x)),
             units=jnp.ones_like(multipliers),
@@ -155,9 +156,7 @@ class Outer(NamedTuple):
             retreats=none,
             decisions=none,
             was_feasible=jnp.array(False),
-            anchor=Anchor(
-                run.point, run.scales, run.sizes, run.pause, multipliers, zero, zero, zero
-            ),
+            anchor=Anchor.of(run, blank, zero, zero),
         )
 
 
