@@ -10,6 +10,8 @@ from jax.typing import ArrayLike
 
 from bssm_jax._base import reductions
 
+_TINY = 64  # A product with a matrix of so few entries is faster as a sum, which XLA can fuse.
+
 
 @jax.custom_jvp
 def sqrt(x: Array) -> Array:
@@ -52,6 +54,10 @@ def dot(a: Array, b: Array) -> Array:
     """`a @ b` in full precision: a GPU or TPU would otherwise round the factors."""
     if a.ndim == 1 and a.shape == b.shape and reductions.is_short(jax.typeof(a)):
         return reductions.total(a * b)
+    if (a.ndim, b.ndim) == (2, 1) and a.size <= _TINY:
+        return jnp.sum(a * b[None], axis=1)
+    if (a.ndim, b.ndim) == (1, 2) and b.size <= _TINY:
+        return jnp.sum(a[:, None] * b, axis=0)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

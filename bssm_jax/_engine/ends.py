@@ -80,7 +80,7 @@ def result(task: Task, run: Run) -> FlatResult:
     x, v, face, region = lax.stop_gradient((point.x, point.gradient, run.face, task.region))
     if region.constrained:
         v = x - region.proximal(x - v, face, jnp.ones((), x.dtype))[0]
-    steepest = None if region.constrained else point.steepest
+    steepest = None if region.constrained or task.has_multipliers else point.steepest
     criticality = jnp.where(point.finite, magnitude(v, steepest), jnp.nan)
     done = FlatResult(
         point.x, point.objective, run.status, run.nit, run.nfev, criticality, run.history
@@ -91,7 +91,7 @@ def result(task: Task, run: Run) -> FlatResult:
     row_multipliers, kink_multipliers = lagrangian.split(point.parts.multipliers)
     if lagrangian.kink_count:
         softness, units = (
-            lagrangian.split(a)[1] for a in (run.outer.augmentation[1], run.outer.units)
+            lagrangian.split(a)[1] for a in (run.outer.augmentation.softness, run.outer.units)
         )
         done = done._replace(kinks=(kink_multipliers, jnp.where(softness > 0, units, 0)))
     if task.rows is None:

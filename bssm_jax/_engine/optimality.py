@@ -55,7 +55,7 @@ def measure(task: Task, run: Run, newton: Array, largest: Array, go: Array) -> O
     # A row's terms include its distance from its bound, and a kink's the least of its arguments.
     gaps = point.x[:0] if task.rows is None else task.rows.gap(found.values)
     offsets = lagrangian.spread(gaps, lagrangian.pooled(jnp.abs(found.kinks.arguments), jnp.min))
-    here, units = (offsets + _pooled(task, response.arguments) for response in (near, wide))
+    here, units = (_pooled(task, offsets, response.arguments) for response in (near, wide))
     # Beside a pole, the slope times a former size of x says nothing about the size of a row.
     units = jnp.where(outer.started, jnp.minimum(units, here + outer.first_units), units)
     units = jnp.where(units > 0, units, outer.units)
@@ -163,10 +163,15 @@ def _sample(
     return means, (at_x.gradient, found, weights)
 
 
-def _pooled(task: Task, responses: Array) -> Array:
-    """The responses of the rows and kinks, less what chance has put into them."""
-    rows, kinks = task.lagrangian.split(responses)
-    return task.lagrangian.spread(_evened(rows), _evened(task.lagrangian.pooled(kinks, jnp.mean)))
+def _pooled(task: Task, offsets: Array, responses: Array) -> Array:
+    """The sizes of the rows and kinks, less the differences that chance could have put into them.
+
+    Rows that are alike then get one penalty, which keeps the descent well conditioned.
+    """
+    lagrangian = task.lagrangian
+    (row_offsets, kink_offsets), (rows, kinks) = map(lagrangian.split, (offsets, responses))
+    kinks = _evened(lagrangian.pooled(kinks, jnp.mean))
+    return lagrangian.spread(_evened(row_offsets + rows), kink_offsets + kinks)
 
 
 def _evened(sizes: Array) -> Array:

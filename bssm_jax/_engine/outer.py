@@ -81,10 +81,7 @@ def _findings(
     held = updates.is_held_by_kinks(run) | (ended & (~stationary | parts.tied))
     held &= (outer.sharpness == 0) & (task.lagrangian.kink_count > 0)
 
-    feasible, drifted = measured.violation <= accept.rows, updates.has_drifted(task, run)
-    if task.rows is None:  # Wide smoothing can carry x into a basin that is higher than its own.
-        higher = run.point.fun > outer.anchor.point.objective + accept.kinks * outer.pull
-        drifted |= ended & higher
+    feasible, drifted = measured.violation <= accept.rows, updates.has_drifted(task, run, ended)
     lost = ~run.point.finite | run.sizes.unbounded(run.point)
     anchored = outer.anchor.point.objective
     unbounded = lost & run.point.finite & feasible & (parts.fun < anchored - jnp.abs(anchored))

@@ -61,11 +61,14 @@ def has_run_off(run: Run, at_rest: Array) -> Array:
     return run.point.parts.row_error > jnp.where(at_rest, funnel, _FAR)
 
 
-def has_drifted(task: Task, run: Run) -> Array:
-    """Whether smoothing has led x far away, to where the true φ is no lower."""
-    anchor = run.outer.anchor
-    far = (length(run.point.x) > _FAR * anchor.reach) & (run.outer.sharpness > 0)
-    return far & (run.point.objective > anchor.point.objective) & (task.rows is None)
+def has_drifted(task: Task, run: Run, at_rest: Array | bool = False) -> Array:
+    """Whether smoothing has led x far away for no gain, or to rest in a higher basin."""
+    if task.rows is not None:  # φ may have to rise to meet them.
+        return jnp.array(False)
+    outer, level = run.outer, run.outer.anchor.point.objective
+    far = (length(run.point.x) > _FAR * outer.anchor.reach) & (outer.sharpness > 0)
+    higher = run.point.fun > level + tolerances(task, run, False).kinks * outer.pull
+    return (far & (run.point.objective > level)) | (at_rest & higher)
 
 
 def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:

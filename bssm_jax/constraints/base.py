@@ -115,7 +115,7 @@ class Region(Module, abc.ABC):
         """
         before, rates = slacks_and_rates(self, x, y - x)
         rates = jnp.where(before > 0, jnp.abs(rates) if as_printed else rates, 0)
-        return reach(slacks_and_rates(self, y, y - x)[0], rates)
+        return reach(_clear_slacks(self, y), rates)
 
 
 class Whole(Region):
@@ -133,9 +133,14 @@ class Whole(Region):
 
 
 def slacks_and_rates(region: Region, x: Array, d: Array) -> tuple[Array, Array]:
-    """The slacks at x, with those that are only rounding as zero, and how fast d uses each up."""
-    slacks, rates = jax.jvp(region.slacks, (x,), (-d,))
-    return jnp.where(slacks > 4 * region.rounding(x), slacks, 0), rates
+    """The slacks at x, and how fast d uses each up."""
+    return _clear_slacks(region, x), jax.jvp(region.slacks, (x,), (-d,))[1]
+
+
+def _clear_slacks(region: Region, x: Array) -> Array:
+    """The slacks at x, with those that are only rounding as zero."""
+    slacks = region.slacks(x)
+    return jnp.where(slacks > 4 * region.rounding(x), slacks, 0)
 
 
 def reach(slacks: Array, rates: Array) -> Array:

@@ -12,6 +12,7 @@ from bssm_jax._base.pytree import STATIC
 from bssm_jax._objective.objective import Objective
 from bssm_jax.methods._scaling_base import Identity
 
+_MEMORY = 6
 # Each active row or kink adds a stiff direction, and a longer memory learns more of them. That
 # costs little while the pairs have few entries in all.
 _LONG_MEMORY, _LONG_ENTRIES = 24, 4096
@@ -30,20 +31,24 @@ class LBFGS(Identity):
 
     D holds the sizes of the variables, which are 1 until the run has found them to differ.
     A step along which φ is not safely convex clears the memory. Under constraints the matrix
-    acts only within the face that the Euclidean projected step has found. With `Nonlinear`
-    constraints or smoothed kinks, a problem of few variables keeps up to 24 steps.
+    acts only within the face that the Euclidean projected step has found. The default memory
+    is cut to the number of variables, since more steps would cost time and save next to no
+    evaluations. With `Nonlinear` constraints or smoothed kinks more do help, and a small problem
+    keeps up to 24.
     """
 
-    memory: int = dataclasses.field(default=6, metadata=STATIC)
+    memory: int = dataclasses.field(default=_MEMORY, metadata=STATIC)
     _forgets: bool = dataclasses.field(default=True, init=False, repr=False, metadata=STATIC)
+    _is_cut: bool = dataclasses.field(default=True, init=False, repr=False, metadata=STATIC)
 
     _takes_scales: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        self._set(memory=inputs.count("memory", self.memory), _forgets=True)
+        memory = inputs.count("memory", self.memory)
+        self._set(memory=memory, _forgets=True, _is_cut=memory == _MEMORY)
 
     def init(self, objective: Objective, x: Array) -> _Pairs:
-        m = self.memory
+        m = min(self.memory, x.size) if self._is_cut else self.memory
         shapes = (m, x.size), (m, x.size), (m,), (m, m)
         s, u, products, inverse = (jnp.zeros(shape, x.dtype) for shape in shapes)
         return _Pairs(s, u, products, inverse, jnp.int32(0))
@@ -51,7 +56,7 @@ class LBFGS(Identity):
     def update(self, objective: Objective, state: _Pairs, x: Array, s: Array, u: Array) -> _Pairs:
         if not self._forgets:
             s, u = jnp.where(_convex(s, u), s, 0), jnp.where(_convex(s, u), u, 0)
-        here = jnp.arange(self.memory, dtype=jnp.int32) == state.slot
+        here = jnp.arange(len(state.s), dtype=jnp.int32) == state.slot
         all_s = lax.dynamic_update_index_in_dim(state.s, s, state.slot, 0)
         all_u = lax.dynamic_update_index_in_dim(state.u, u, state.slot, 0)
         overlaps, product = dot(all_s, u), dot(s, u)
@@ -63,7 +68,7 @@ class LBFGS(Identity):
         moved = dot(s, s) > 0  # With no step, only the oldest pair is lost, as it would be next.
         inverse = jnp.where(_convex(s, u), grown, jnp.where(moved, 0, kept))
         products = jnp.where(here, product, state.products)
-        slot = (state.slot + moved.astype(jnp.int32)) % self.memory
+        slot = (state.slot + moved.astype(jnp.int32)) % len(state.s)
         return _Pairs(all_s, all_u, products, inverse, slot)
 
     def _corrected(self, state: _Pairs, initial: Array, v: Array) -> Array:
@@ -76,7 +81,7 @@ class LBFGS(Identity):
     def _for_penalties(self, size: int, kinked: bool) -> "LBFGS":
         wanted = min(2 * size, _LONG_MEMORY, _LONG_ENTRIES // size)
         # Beside the kinks of g, a step across a kink of h is no reason to forget all the others.
-        return self._replace(memory=max(self.memory, wanted), _forgets=not kinked)
+        return self._replace(memory=max(self.memory, wanted), _forgets=not kinked, _is_cut=False)
 
     def _explained(self, state: _Pairs, explained: Array) -> _Pairs:
         """Pairs from before D alone explained a step are stale."""

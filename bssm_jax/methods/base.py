@@ -82,6 +82,10 @@ class Method(Module, abc.ABC):
         """Whether y is pulled back towards x until φ(y) is low enough."""
         return False
 
+    def search(self) -> tuple[Boost, bool]:
+        """All that Step 4 needs: the rule for λ, and whether to backtrack."""
+        return self.boost_rule(), self.backtracks()
+
     def escapes(self) -> bool:
         """Whether a run moves on when a probe finds that it has stopped on a kink or a saddle."""
         return False

@@ -77,7 +77,7 @@ def review(
     Values of φ that differ by less than `noise` tell nothing, and slopes decide instead.
     No step shorter than `resolution` is worth backtracking to.
     """
-    boost, finite, at_y = method.boost_rule(), trial.finite, line.boost == 0
+    (boost, backtracks), finite, at_y = method.search(), trial.finite, line.boost == 0
     trial = select(finite | line.opens, trial, x)  # This keeps NaN out of unrolled derivatives.
     slope = line.slope_at(region, face, x, trial)
     # Stretching a step would stretch its rounding errors too, and carry it off its face.
@@ -86,15 +86,15 @@ def review(
 
     # If the trial is y, keep it and try a first λ, or retreat.
     sufficient, shrink = _judge_y(trial.fun - x.fun, line.slope_x, slope, noise)
-    kept = line.opens | (finite & (sufficient | (not method.backtracks())))
+    kept = line.opens | (finite & (sufficient | (not backtracks)))
     shrink = jnp.where(finite, shrink, _CUTS[0])
-    retreats = at_y & ~kept & method.backtracks() & (shrink * ray.length > resolution)
+    retreats = at_y & ~kept & backtracks & (shrink * ray.length > resolution)
     retreats &= jnp.isfinite(ray.length)
     first = jnp.where(kept & ~line.opens, _first_boost(boost, rule, ray, region, x, trial), 0)
 
     # If the trial is y + λd, take it or try another λ.
     gain = trial.fun - line.y.fun
-    if method.backtracks():
+    if backtracks:
         gain = _trusted(gain, line.boost * (line.slope_y + slope) / 2, noise)
     taken = ~at_y & finite & boost.accepts(ray, line.boost, gain)
     again = jnp.where(~taken & (line.trials < MOST_TRIALS), boost.retry(line.boost), 0)
