@@ -28,7 +28,9 @@ def _report(name, function, *args):
     """The hot loop is the one that moves the most. Every other loop is listed by its kernels."""
     whole = cost(compile_for_a100(function, *args))
     loops = [loop for _, loop in whole.all_loops()]
-    descents = [loop for at, loop in whole.all_loops() if 'descend/while"' in at.rest]
+    descents = [
+        loop for at, loop in whole.all_loops() if re.search(r'descend/(\w+/)*while"', at.rest)
+    ]
     hot = max(descents or loops, key=lambda loop: loop.bytes)
     inner = [loop for _, loop in hot.all_loops()]
     rest = [loop for loop in loops if loop is not hot and not any(loop is i for i in inner)]

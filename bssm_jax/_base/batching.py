@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bssm_jax._base.joint_sums import joined
 from bssm_jax._base.pytree import T
 
 _FEW = 36  # entries; that takes in the small matrix of L-BFGS
@@ -32,9 +33,8 @@ def compact_while(going: Callable[[T], Array], update: Callable[[T], T], state: 
     A CPU is faster with them apart.
     """
     update = jax.jit(update)  # which is then traced once for both
-    return lax.platform_dependent(
-        state, cpu=partial(lax.while_loop, going, update), default=partial(_packed, going, update)
-    )
+    packed = partial(_packed, going, partial(joined, update))
+    return lax.platform_dependent(state, cpu=partial(lax.while_loop, going, update), default=packed)
 
 
 def _packed(going: Callable[[T], Array], update: Callable[[T], T], state: T) -> T:

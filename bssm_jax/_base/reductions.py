@@ -27,16 +27,17 @@ _LIBRARY = 4096  # XLA uses the library from so many entries on.
 
 def is_short(aval: Any) -> bool:
     """Whether a reduction of this whole array should be made by one kernel."""
-    return _TREE < math.prod(getattr(aval, "shape", ())) <= _SHORT and _is_plain(aval)
+    return _TREE < math.prod(getattr(aval, "shape", ())) <= _SHORT and is_plain(aval)
 
 
 def is_table(aval: Any) -> bool:
     """Whether this array is large, with two axes or more. On one axis the library is the faster."""
     axes = sum(length > 1 for length in getattr(aval, "shape", ()))
-    return axes > 1 and aval.size >= _LIBRARY and _is_plain(aval)
+    return axes > 1 and aval.size >= _LIBRARY and is_plain(aval)
 
 
-def _is_plain(aval: Any) -> bool:
+def is_plain(aval: Any) -> bool:
+    """Whether this array has floats of a usual width, and is on no mesh."""
     return aval.dtype in (np.float32, np.float64) and aval.sharding.mesh.empty
 
 

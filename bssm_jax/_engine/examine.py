@@ -138,7 +138,6 @@ def _decide(task: Task, run: Run, search: Search, verdict: _Verdict, improved: A
     run = run._replace(
         trial=select(moves, search.x, run.point.x),
         last_stop=jnp.where(paused, run.last_stop, run.point.fun),
-        lowest=jnp.where(moves, jnp.minimum(search.fun, run.lowest), run.lowest),
         phase=jnp.int32(DESCENDING),
     )
     run = run.end_if(run.nit >= task.max_steps, Status.MAX_STEPS)

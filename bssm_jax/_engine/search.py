@@ -45,7 +45,6 @@ class Probed(NamedTuple):
 class Search(NamedTuple):
     found: Array  # The last trial, x, is a point from which to go on.
     x: Array
-    fun: Array
     probed: Probed
     nfev: Array
     ray: Array  # This is the index of the ray that is being tried.
@@ -70,7 +69,7 @@ def search_rays(task: Task, run: Run, rays: list[Ray], go: Array, escapes: Array
         change = trial.fun - point.fun
         crossed, seen = _read_probe(task, point, trial, ray.margin, scales)
         seen = select(ray.is_probe & trial.finite, seen, search.probed)
-        record = trial.fun < jnp.minimum(point.fun, run.lowest) - ray.margin
+        lower = change < -ray.margin
 
         slope = search.t * ray.slope
         best = jnp.where(trial.finite & (slope < 0), ratio(-slope, 2 * (change - slope), 1), 0)
@@ -78,9 +77,8 @@ def search_rays(task: Task, run: Run, rays: list[Ray], go: Array, escapes: Array
         worth = ray.promises(t) & (~trial.finite | (search.t * best >= ray.shortest))
         again = jnp.where(ray.is_probe, ~trial.finite, worth) & (search.trials < _MOST_TRIALS)
         return Search(
-            found=trial.finite & jnp.where(ray.is_probe, escapes & crossed, record),
+            found=trial.finite & jnp.where(ray.is_probe, escapes & crossed, lower),
             x=trial.x,
-            fun=trial.fun,
             probed=jax.tree.map(jnp.maximum, search.probed, seen),
             nfev=search.nfev + 1,
             ray=jnp.where(again, search.ray, next_ray(search.ray)),
@@ -90,7 +88,7 @@ def search_rays(task: Task, run: Run, rays: list[Ray], go: Array, escapes: Array
 
     zero, none = jnp.zeros_like(point.fun), jnp.int32(0)
     nothing, first = Probed(zero, zero, zero), next_ray(-1)
-    start = Search(jnp.array(False), point.x, zero, nothing, none, first, zero + 1, none + 1)
+    start = Search(jnp.array(False), point.x, nothing, none, first, zero + 1, none + 1)
     return lax.while_loop(lambda s: go & (s.ray < len(rays)) & ~s.found, evaluate, start)
 
 

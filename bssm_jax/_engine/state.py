@@ -169,7 +169,7 @@ class Run(NamedTuple):
     scales: Array | None  # This is D, the scale of each variable, whose least entry is 1.
     sizes: Sizes
     last_stop: Array  # This is φ where the run last stopped and went on again.
-    lowest: Array  # A check has found φ this low. To find that again is noise, and would never end.
+    lowest: Array  # `hull.py` has found φ this low. To find that again is noise, and never ends.
     pause: Array  # D is measured again at this iteration.
     phase: Array
     status: Array  # It is MAX_STEPS until the run finds a better reason to end.

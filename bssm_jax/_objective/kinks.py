@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from bssm_jax._base import meshes
-from bssm_jax._objective import jaxprs
+from bssm_jax._base import jaxprs, meshes
 from bssm_jax._objective.spellings import Atom, Graph, Kink, is_named, recognise, squared
 from bssm_jax._objective.supports import Capped, Interval
 

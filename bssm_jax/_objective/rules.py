@@ -16,8 +16,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
+from bssm_jax._base.jaxprs import bind
 from bssm_jax._base.numerics import full_precision
-from bssm_jax._objective.jaxprs import bind
 
 Values = dict[Any, Any]  # by the variable of a jaxpr, or by the id of a tracer that has none
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from bssm_jax._base import meshes
-from bssm_jax._objective import guards, jaxprs
+from bssm_jax._base import jaxprs, meshes
+from bssm_jax._objective import guards
 from bssm_jax._objective.kinks import Kinks, Site
 from bssm_jax._objective.spellings import Atom, Reader, is_inexact
 

@@ -8,11 +8,11 @@ import jax
 from jax import Array
 from jax.extend import core
 
-from bssm_jax._base import meshes
+from bssm_jax._base import jaxprs, meshes
 from bssm_jax._base.foreign import with_refs_read
 from bssm_jax._base.numerics import full_precision
 from bssm_jax._base.pytree import STATIC, Module, PyTree
-from bssm_jax._objective import guards, jaxprs, rules
+from bssm_jax._objective import guards, rules
 from bssm_jax._objective.kinks import RISING, Kinks, Signs, find
 from bssm_jax._objective.smoothing import AtKinks, Smoothing, interpret
 

@@ -1,0 +1,117 @@
+"""Each test here fails without the one safeguard of the engine that its docstring names."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import linprog
+from scipy.special import logsumexp
+
+import bssm_jax as bssm
+
+pytestmark = pytest.mark.slow
+
+
+def each(solve, *columns):
+    """The results for the rows of these arrays."""
+    return jax.lax.map(lambda row: solve(*row), tuple(map(jnp.asarray, columns)))
+
+
+def test_entropy_leaves_a_vertex_of_the_simplex():
+    """The long gradient step in `rays.py`."""
+    rng = np.random.default_rng(0)
+    costs, starts = 5 * rng.normal(size=(200, 5)), np.eye(5)[rng.integers(5, size=200)]
+
+    def solve(c, x0):
+        return bssm.minimize(
+            lambda x: c @ x + jnp.sum(x * jnp.log(x + 1e-30)), None, x0, constraints=bssm.Simplex()
+        )
+
+    runs = each(solve, costs, starts)
+    assert runs.success.mean() > 0.95
+    assert_allclose(runs.fun[runs.success], -logsumexp(-costs, axis=1)[runs.success], atol=1e-3)
+
+
+def test_a_hidden_kink_beside_a_large_constant_is_no_success():
+    """`examine.py` does not take a gradient for noise if the probes have crossed a kink."""
+
+    @jax.custom_jvp
+    def hidden_abs(x):
+        return jnp.where(x > 0, x, -x) * 1
+
+    hidden_abs.defjvp(lambda x, dx: (hidden_abs(*x), jnp.sign(*x) * dx[0]))
+    rng = np.random.default_rng(0)
+    As, bs = rng.normal(size=(100, 12, 3)), rng.normal(size=(100, 12))
+    constants = 10 ** rng.uniform(0, 4, 100)
+
+    def solve(A, b, c):
+        return bssm.minimize(lambda x: jnp.sum(hidden_abs(A @ x - b)) + c, None, jnp.ones(3))
+
+    runs = each(solve, As, bs, constants)
+    for A, b, x, success in zip(As, bs, np.asarray(runs.x), runs.success, strict=True):
+        least = -linprog(-b, A_eq=A.T, b_eq=np.zeros(3), bounds=(-1, 1)).fun
+        assert not success or np.abs(A @ x - b).sum() < least + 5e-3
+
+
+def test_the_multiplier_of_a_ball_far_from_the_origin():
+    """The Newton correction of the multipliers in `optimality.py`."""
+    rng = np.random.default_rng(0)
+    offsets = rng.normal(size=(100, 5)) * 10 ** rng.uniform(0.3, 3, (100, 1))
+    centres = 10 ** rng.uniform(0, 3, (100, 1)) * np.ones(5)
+
+    def solve(offset, centre):
+        ball = bssm.Nonlinear(lambda x: jnp.sum((x - centre) ** 2), upper=1)
+        return bssm.minimize(
+            lambda x: jnp.sum((x - centre - offset) ** 2), None, centre, constraints=ball
+        )
+
+    runs = each(solve, offsets, centres)
+    assert runs.success.all()
+    assert_allclose(np.ravel(runs.multipliers), np.linalg.norm(offsets, axis=1) - 1, rtol=1e-3)
+
+
+def test_a_large_constant_does_not_blur_a_median(x64):
+    """`lagrangian.py` judges the gap beside the terms of the kinks, and not only beside φ."""
+    points = np.random.default_rng(0).normal(size=(21, 3))
+    result = bssm.minimize(lambda x: jnp.sum(jnp.abs(x - points)) + 1e7, None, np.ones(3))
+    assert result.success
+    assert_allclose(result.x, np.median(points, axis=0), atol=1e-5)
+
+
+def test_a_start_where_the_slopes_of_the_kinks_cancel():
+    """The kinks count in the size of φ in `optimality.py`, or the first penalty is far too soft."""
+    samples = np.random.default_rng(0).normal(size=(60, 20, 3))
+
+    def solve(points, x0):
+        above = bssm.Nonlinear(jnp.sum, lower=3)
+        return bssm.minimize(lambda x: jnp.sum(jnp.abs(x - points)), None, x0, constraints=above)
+
+    runs = each(solve, samples, np.median(samples, axis=1))
+    assert runs.success.all()
+    assert runs.nfev.mean() < 300
+
+
+def test_smoothing_does_not_carry_a_run_far_along_a_valley(x64):
+    """`has_drifted` in `updates.py`. This φ is 0 along half of an axis, and smoothing tilts it."""
+
+    def g(x):
+        return jnp.sum(jnp.abs(x)) + jax.nn.relu(1 - x[0] - x[1])
+
+    starts = 3 * np.random.default_rng(0).normal(size=(200, 4))[100:]
+    runs = each(lambda x0: bssm.minimize(g, bssm.norm, x0), starts)
+    assert runs.success.all()
+    assert np.abs(runs.x).max() < 1e3
+
+
+def test_rows_that_are_alike_share_a_penalty(x64):
+    """The pooling of sizes in `optimality.py`. With a penalty each, this takes far longer."""
+    rng = np.random.default_rng(0)
+    cost, margins = rng.uniform(size=(316, 316)), rng.uniform(0.5, 1.5, (2, 316))
+    margins *= cost.size / 10 / margins.sum(axis=1, keepdims=True)
+    sums = bssm.Nonlinear(lambda x: jnp.stack([x.sum(axis=1), x.sum(axis=0)]), margins, margins)
+    result = bssm.minimize(
+        lambda x: jnp.sum(cost * x + x**2 / 2), None, 0 * cost, constraints=[bssm.Box(0), sums]
+    )
+    assert result.success
+    assert result.nfev < 350
