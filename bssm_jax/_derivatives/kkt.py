@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bssm_jax._base.forward import row_sizes
 from bssm_jax._base.numerics import dot, full_precision, length, magnitude, ratio, scatter_like
 from bssm_jax._base.pytree import Module
 from bssm_jax._engine.lagrangian import Lagrangian
@@ -14,8 +15,6 @@ from bssm_jax._objective.objective import Objective
 from bssm_jax._objective.smoothing import Smoothing
 from bssm_jax.constraints.base import Linear, Region
 from bssm_jax.constraints.rows import NonlinearRows
-
-_SAMPLES = 4  # products that measure the rows; any sizes give the same solution, if less exactly
 
 
 class Plain(Module):
@@ -76,12 +75,11 @@ class Saddle(Plain):
         return jnp.concatenate([super().proximal(z[: self._n], step), z[self._n :]])
 
     def balance(self, H: Linear, gradient: Array, at: Array, size: Array) -> tuple[Array, Array]:
-        n, primal = self._n, jnp.arange(at.size) < self._n
-        samples = jnp.stack([jnp.where(primal, scatter_like(at, k), 0) for k in range(_SAMPLES)])
-        responses = jax.lax.map(H, samples)
-        norms = jax.vmap(magnitude, 1)(responses[:, n:]) / _SAMPLES**0.5
+        n, primal = self._n, (jnp.arange(at.size) < self._n).astype(at.dtype)
+        (sizes,) = row_sizes(H, at, primal[None])
+        norms = sizes[n:]
         force = magnitude(gradient[:n]) + magnitude(at[n:] * norms)
-        gamma = _step(magnitude(responses[0, :n]) / length(samples[0]), force, size)
+        gamma = _step(magnitude(sizes[:n]) / n**0.5, force, size)
         return gamma, jnp.concatenate([jnp.ones(n, at.dtype), ratio(1 / gamma, norms, 1)])
 
 

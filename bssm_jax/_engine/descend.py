@@ -94,7 +94,7 @@ def _search_and_move(task: Task, descent: Descent, trial: Point) -> tuple[Descen
     old, review = run.point, (wolfe if task.method.takes_kinks() else search).review
     noise = run.sizes.noise(task.region, old, (1 + line.boost) * run.length(line.d))
     resolution = jnp.minimum(run.sizes.tolerance(), run.sizes.tolerance(task.rtol, task.atol))
-    resolution *= task.refinement
+    resolution *= task.refinement(run)
     if run.scales is not None:
         resolution *= lax.stop_gradient(ratio(length(line.d), run.length(line.d)))
     finished, new, next_trial, line, boost = review(

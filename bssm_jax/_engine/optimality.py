@@ -7,17 +7,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from bssm_jax._base.forward import directional, products
-from bssm_jax._base.numerics import dot, eps, full_precision, length, magnitude, ratio, scatter_like
+from bssm_jax._base.forward import SAMPLES, directional, products, row_sizes
+from bssm_jax._base.numerics import dot, eps, full_precision, length, magnitude, ratio
 from bssm_jax._engine.lagrangian import Evaluation
 from bssm_jax._engine.state import FLOOR, Run, Task
 from bssm_jax._objective.smoothing import Smoothing
 
-_SAMPLES = 4  # Each of the three kinds of random change is tried so many times.
-EVALUATIONS = 3 * _SAMPLES + 2
-_CHANCE = 0.9  # So few samples make equal rows differ by this much in the logarithm of their size.
+EVALUATIONS = 3 * SAMPLES + 2  # There are three kinds of random change.
+_CHANCE = 0.9  # A few samples make equal rows differ by this much in the logarithm of their size.
 _SHARE = 0.1  # This much of x, or of a typical multiplier, counts among the terms of the gradient.
 
 
@@ -145,22 +144,7 @@ def _sample(
     typical = lagrangian.spread(jnp.where(active, outer.pull / row_units, 0), jnp.ones((), x.dtype))
     changes = (largest, 0 * typical), (x, 0 * typical), (0 * x, abs(multipliers) + _SHARE * typical)
     scales = jnp.stack([jnp.concatenate(pair) for pair in changes])
-
-    def add(index: Array, sums: _Response) -> _Response:
-        kind = index % 3
-
-        def include(total: Array, response: Array) -> Array:
-            here = (jnp.arange(3, dtype=jnp.int32) == kind).reshape(3, *[1] * response.ndim)
-            return jnp.hypot(
-                total, jnp.where(here & jnp.isfinite(response)[None], response[None], 0)
-            )
-
-        return jax.tree.map(include, sums, product(scales[kind] * scatter_like(both, index)))
-
-    zeros = jax.tree.map(lambda a: jnp.zeros((3, *a.shape), a.dtype), at_x)
-    sums = lax.fori_loop(jnp.int32(0), jnp.where(go, jnp.int32(3 * _SAMPLES), 0), add, zeros)
-    means = [jax.tree.map(lambda a, k=k: a[k] / _SAMPLES**0.5, sums) for k in range(3)]
-    return means, (at_x.gradient, found, weights)
+    return row_sizes(product, at_x, scales, go), (at_x.gradient, found, weights)
 
 
 def _pooled(task: Task, offsets: Array, responses: Array) -> Array:

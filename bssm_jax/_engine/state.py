@@ -53,13 +53,16 @@ class Task(Module):
     def has_multipliers(self) -> bool:
         return self.rows is not None or self.lagrangian.kink_count > 0
 
-    @property
-    def refinement(self) -> float:
+    def refinement(self, run: "Run") -> Array | float:
         """The share of the usual tolerance down to which a descent goes on.
 
-        A penalty magnifies the error of x in the multipliers, so they need finer steps.
+        A penalty magnifies the error of x in the multipliers, so they need finer steps. Kinks that
+        are still taken as written have no penalty.
         """
-        return 0.01 if self.has_multipliers else 1
+        if not self.has_multipliers:
+            return 1
+        penalised = (run.outer.sharpness > 0) | (self.rows is not None)
+        return jnp.where(penalised, 0.01, jnp.ones_like(run.outer.sharpness))
 
     def with_kinks(self) -> "Task":
         """The same task, with multipliers for its convex kinks."""

@@ -39,7 +39,7 @@ def check_step(task: Task, run: Run, watch: Watch, step: Step) -> tuple[Run, Wat
 
     A STOPPED run awaits the check. Only UNBOUNDED and the paper's own rule end a run here.
     """
-    small = step.length < task.refinement * run.sizes.tolerance(task.rtol, task.atol)
+    small = step.length < task.refinement(run) * run.sizes.tolerance(task.rtol, task.atol)
     at_rest = _at_rest_on_kinks if task.method.takes_kinks() else _at_rest
     stops, watch = at_rest(task, run, watch, step, small)
     if task.learns_scales:

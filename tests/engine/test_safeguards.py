@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
@@ -115,3 +116,23 @@ def test_rows_that_are_alike_share_a_penalty(x64):
     )
     assert result.success
     assert result.nfev < 350
+
+
+def test_kinks_that_are_never_smoothed_cost_no_finer_steps():
+    """`Task.refinement`. optax writes Huber's loss with `abs` and `minimum`, and it is smooth."""
+    rng = np.random.default_rng(0)
+    As = rng.normal(size=(10, 200, 10))
+    bs = As @ rng.normal(size=10) + rng.laplace(size=(10, 200))
+
+    def without_kinks(r):
+        return jnp.where(r**2 < 1, r**2 / 2, jnp.sign(r) * r - 0.5)
+
+    def evaluations(loss):
+        def solve(A, b):
+            return bssm.minimize(lambda x: jnp.sum(loss(A @ x - b)), None, jnp.zeros(10))
+
+        runs = each(solve, As, bs)
+        assert runs.success.all()
+        return runs.nfev.mean()
+
+    assert evaluations(optax.huber_loss) < 1.15 * evaluations(without_kinks)
