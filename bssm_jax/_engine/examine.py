@@ -20,7 +20,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.numerics import magnitude, ratio
+from bssm_jax._base.numerics import dot, eps, magnitude, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._engine.measure import Measurement, measure
 from bssm_jax._engine.rays import choose_rays
@@ -79,23 +79,39 @@ def _judge(task: Task, measured: Measurement, probed: Probed, improved: Array) -
 
     remaining, gain = _remaining_step(task, measured, stiffest)
     critical = remaining <= NEAR * radius
-    if task.method.backtracks() and model is not None:
-        # A run whose φ never fell knew too little of its rounding to take its last short steps.
-        unfinished = run.length(model.newton) > NEAR**2 * radius
-        critical &= ~(improved & sizes.has_not_fallen(point) & unfinished)
     if task.method.backtracks():
         # The gradient itself may be noise. Then two descents in a row have gained nothing, and
         # what there is to gain is less than the rounding of φ.
         critical |= ~improved & (stiffest == known) & (gain <= sizes.noise(task.region, point))
+        if model is not None:
+            critical &= ~_is_unfinished(task, run, model.newton, radius, improved)
     if run.solved is not None:
         critical = run.solved
 
     variation = probed.curvature * sizes.size**2
     span = jnp.abs(point.fun) + jnp.abs(sizes.first_fun - point.fun) + variation
     has_digits = (variation == 0) | (point.noise <= NEAR * span)
-    # Two samples of the rounding can be small by chance, so the estimate is generous.
-    noise_estimate = 2 * SLACK * (probed.mismatch - excess * radius**2)
+    # What a kink or a change of curvature could explain is no rounding. Two samples of the rest can
+    # be small by chance, so the estimate is generous.
+    explained = (excess + probed.curvature / SLACK) * radius**2
+    noise_estimate = 2 * SLACK * (probed.mismatch - explained)
     return _Verdict(critical, excess == 0, has_digits, noise_estimate)
+
+
+def _is_unfinished(task: Task, run: Run, newton: Array, radius: Array, improved: Array) -> Array:
+    """Whether the Newton step shows that the descent has stopped short.
+
+    Beside the tip of a norm, the curvature is so large that it could account for any gradient. The
+    step then promises a real gain, which no search can deliver.
+    """
+    point, sizes = run.point, run.sizes
+    promise = -dot(full_gradient(task.region, run.face, point.x, point.gradient), newton)
+    # A gradient that is only noise promises something too, but less than half the digits of φ.
+    rounding = sizes.noise(task.region, point, radius)
+    real = promise > jnp.maximum(rounding, point.noise / eps(promise) ** 0.5)
+    # A run whose φ never fell knew too little of its rounding to take its last short steps.
+    unsure = improved & sizes.has_not_fallen(point)
+    return (real | unsure) & (run.length(newton) > NEAR**2 * radius)
 
 
 def _remaining_step(task: Task, measured: Measurement, curvature: Array) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ INEXACT = 1e-3  # A descent has done enough once a step gains this share of an u
 
 _PROGRESS = 0.25  # An update must cut its worth to this share, which halves the shift.
 _AIM = 0.01  # While the updates make progress, a run aims for this share of its tolerances.
+_PATIENCE = 1000  # After so many iterations, a run settles for a gap that it can accept.
 _RETREAT, _MOST_RETREATS = 4, 48  # Backtracking outweighs advancing so much only on kinks.
 
 
@@ -34,8 +35,9 @@ def tolerances(task: Task, run: Run, aiming: Array | bool) -> Tolerances:
     """The errors to accept once progress ends, or the smaller ones to aim for until then."""
     dtype = run.point.x.dtype
     rows, kinks, gradient = (5e-5, 5e-4, 1e-3) if dtype == jnp.float32 else (5e-9, 5e-7, 1e-6)
-    # A larger penalty keeps closing the gap of the kinks, until it magnifies rounding too much.
-    sharpens = run.outer.sharpness < eps(run.point.x) ** -0.5
+    # A larger penalty keeps closing the gap of the kinks, but it magnifies rounding, and it slows
+    # the last descent, which a run that is already long could then not finish.
+    sharpens = (run.nit < _PATIENCE) & (run.outer.sharpness < eps(run.point.x) ** -0.5)
     shares = [jnp.where(a, _AIM, 1).astype(dtype) for a in (aiming, aiming | sharpens)]
     given = jnp.zeros((), dtype)
     if task.trusts_steps:

@@ -19,6 +19,7 @@ Formula = Callable[[Reader], Any]
 
 _RESHAPES = "broadcast_in_dim", "reshape", "squeeze"
 _COPIES = "convert_element_type", "copy"
+_GUARD = 1e-7  # A smaller number under a root only guards its gradient, and leaves a kink.
 
 
 class Kink(NamedTuple):
@@ -272,6 +273,9 @@ def _combined_squares(graph: Graph, eqn: Equation) -> tuple[Formula, tuple[Atom,
     numbers = [graph.number(v) for v in eqn.invars if not graph.moves(v)]
     if name == "add" and all(c == 0 for c in numbers):
         return joined, inputs
+    if name == "add" and all(c is not None and 0 < c < _GUARD for c in numbers):
+        widths, side = [*[(0, 0)] * len(shape), (0, 1)], math.sqrt(numbers[0] or 0)
+        return lambda read: jnp.pad(joined(read), widths, constant_values=side), inputs
     if name == "reduce_sum":
         axes = (*eqn.params["axes"], moving[0].aval.ndim)
         return lambda read: _along(inner(read), axes), inputs

@@ -1,5 +1,6 @@
 """Each test here fails without the one safeguard of the engine that its docstring names."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 from scipy.special import logsumexp
+from scores import kinked
 
 import bssm_jax as bssm
 
@@ -136,3 +138,32 @@ def test_kinks_that_are_never_smoothed_cost_no_finer_steps():
         return runs.nfev.mean()
 
     assert evaluations(optax.huber_loss) < 1.15 * evaluations(without_kinks)
+
+
+def test_a_run_that_jams_at_the_tip_of_a_hidden_norm_is_no_success(x64):
+    """The promise of the Newton step in `examine.py`. The root of a quadratic form is not seen."""
+    first, second = np.triu_indices(6, 1)
+    metric = np.array([[2.0, 1], [1, 2]])
+    root, sites = np.linalg.cholesky(metric), np.random.default_rng(0).normal(size=(20, 6, 2))
+
+    def g(x, sites):
+        d = x[first] - x[second]
+        return jnp.sum((x - sites) ** 2) / 2 + jnp.sum(jnp.sqrt(jnp.sum(d @ metric * d, 1))) / 5
+
+    def least(sites):
+        def convex(x):
+            lengths = cp.norm((x[first] - x[second]) @ root, axis=1)
+            return cp.sum_squares(x - sites) / 2 + cp.sum(lengths) / 5
+
+        return kinked.clarabel((6, 2), convex)
+
+    runs = each(lambda sites: bssm.minimize(g, None, sites, (sites,)), sites)
+    errors = np.asarray(runs.fun) / [least(s) for s in sites] - 1
+    assert errors.max() > 1e-5
+    assert (errors[np.asarray(runs.success)] < 1e-6).all()
+
+
+@pytest.mark.parametrize("side", [64, 128])
+def test_a_large_image_is_finished(x64, side):
+    """The patience in `updates.py`, without which the last descent is too stiff to end."""
+    assert kinked.judge("image", kinked.image(side)).right

@@ -42,6 +42,7 @@ KNOWN = {
     "∞-norm": (lambda r: jnp.max(jnp.abs(r)), 12),
     "norm": (jnp.linalg.norm, 6),
     "our norm": (lambda r: bssm.norm(r.reshape(3, 2), 1, keepdims=True), 6),
+    "guarded root": (lambda r: jnp.sqrt(jnp.sum(r.reshape(3, 2) ** 2, 1) + 1e-12), 9),
     "root of a product": (lambda r: jnp.sqrt(r @ r), 6),
     "root of a mean": (lambda r: jnp.mean(r**2.0) ** 0.5, 6),
     "root of two squares": (lambda r: jnp.sqrt(r[:3] ** 2 + 4 * jnp.square(r[3:])), 6),
