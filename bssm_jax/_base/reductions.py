@@ -20,7 +20,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 _TREE = 32  # XLA makes a tree of any reduction over more entries than this.
-_SHORT = 512  # Up to so many entries, one kernel is as fast and as exact as that tree.
+_SHORT = 128  # Up to so many entries, one kernel is as fast and as exact as that tree.
 _LANES = 4  # So many partial results advance side by side.
 _LIBRARY = 4096  # XLA uses the library from so many entries on.
 

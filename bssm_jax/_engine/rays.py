@@ -24,7 +24,8 @@ def choose_rays(task: Task, measured: Measurement, noise: Array) -> tuple[list[R
         rays.append(Ray(model.newton, dot(gradient, model.newton), zero, margin, zero))
         if method.escapes():  # This goes first, as a probe would leave a saddle by only a hair.
             rays.insert(0, _falling_ray(measured, gradient, margin))
-    if region.constrained and task.objective.has_h and method.escapes():
+    # After a stop at the user's tolerance a long step gains whether or not h has a tie.
+    if region.constrained and task.objective.has_h and method.escapes() and not task.trusts_steps:
         return [*rays, _tie_breaking_ray(task, measured)], 2 * jnp.int32(measured.searches)
     if region.constrained and model is not None and method.backtracks():
         rays.append(_gradient_ray(task, measured, gradient))
