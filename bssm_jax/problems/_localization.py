@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, random
 
 from bssm_jax._base.numerics import norm
+from bssm_jax._base.pytree import is_traced
 from bssm_jax._objective.kinks import as_written
 from bssm_jax.problems._shared import data
 from bssm_jax.problems._shared.gaps import exact_gaps
@@ -24,8 +26,10 @@ def source_localization(sensors: Any, distances: Any) -> "Localization":
     """
     sensors = data.finite("sensors", sensors, 2)
     distances = data.per_row("distances", distances, "sensors", len(sensors))
+    kinked = not is_traced(distances) and jax.device_get(distances).min() < 0
     distances = data.on_device(distances.astype(sensors.dtype))
-    return Localization(_g, _h, (sensors, distances), phi=_phi, sampler=_sample)
+    phi = _kinked_phi if kinked else _phi
+    return Localization(_g, _h, (sensors, distances), phi=phi, sampler=_sample)
 
 
 class Localization(Problem):
@@ -51,6 +55,13 @@ def _h(x: Array, sensors: Array, distances: Array) -> Array:
 @as_written
 def _phi(x: Array, sensors: Array, distances: Array) -> Array:
     return jnp.sum(_gaps(x, sensors, distances) ** 2)
+
+
+def _kinked_phi(x: Array, sensors: Array, distances: Array) -> Array:
+    """φ, with the convex kinks of the negative ranges in view, since x may end on one of them."""
+    short = jnp.minimum(distances, 0)
+    cross = short * (short - 2 * norm(x[None] - sensors, axis=1))
+    return _phi(x, sensors, distances - short) + jnp.sum(cross)
 
 
 def _gaps(x: Array, sensors: Array, distances: Array) -> Array:
