@@ -91,9 +91,10 @@ def _judge(task: Task, measured: Measurement, probed: Probed, improved: Array) -
     variation = probed.curvature * sizes.size**2
     span = jnp.abs(point.fun) + jnp.abs(sizes.first_fun - point.fun) + variation
     has_digits = (variation == 0) | (point.noise <= NEAR * span)
-    # A mismatch that the change of the gradient could explain is no rounding. Two samples of the
-    # rest can be small by chance, so the estimate is generous.
-    noise_estimate = 2 * SLACK * (probed.mismatch - probed.curvature * radius**2)
+    # A convex φ can miss the parabola by half its bend, which is then no sign of rounding. Two
+    # samples of the rest can be small by chance, so the estimate is generous.
+    explained = jnp.maximum(excess, probed.curvature / 2) * radius**2
+    noise_estimate = 2 * SLACK * (probed.mismatch - explained)
     return _Verdict(critical, excess == 0, has_digits, noise_estimate)
 
 
