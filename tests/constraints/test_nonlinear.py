@@ -174,6 +174,7 @@ def test_charges_on_a_sphere(dtype):
 
 
 @pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=slow)])
+@slow
 def test_ten_circles(precision):
     with jax.enable_x64(precision == "float64"):
         result = bssm.problems.circle_packing(10).minimize()

@@ -178,6 +178,7 @@ def test_a_symmetry_gives_the_least_norm_answer(dtype):
     assert_allclose(jacobian.reshape(12, 15), expected, atol=2e-3 if dtype == np.float32 else 1e-6)
 
 
+@pytest.mark.slow
 def test_unrolled_in_closed_form(dtype):
     """Each step multiplies x − a by 1 − 1.8β."""
 

@@ -48,6 +48,7 @@ def test_the_standard_problems(dtype, name):
     assert_allclose(verdict.result.fun, true, rtol=1e-3 if is_raw else 1e-5, atol=1e-4)
 
 
+@slow
 def test_many_starts_in_a_batch(dtype):
     starts = np.random.default_rng(0).normal(size=(6, 4)) * 10.0 ** np.arange(-3, 3)[:, None]
     assert_least(bssm.multistart(deviations, None, starts, (A, B), batch_size=4).runs, LEAST)

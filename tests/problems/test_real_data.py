@@ -327,6 +327,7 @@ def test_fermat_weber_tells_the_truth(power):
         assert fun <= least.fun * (1 + 1e-4)
 
 
+@slow
 def test_localization_tells_the_truth():
     for seed in SEEDS:
         source, *sensors = awkward(seed, 9, 3)[[1, 0, *range(2, 9)]]
