@@ -84,7 +84,7 @@ def _judge(task: Task, measured: Measurement, probed: Probed, improved: Array) -
         # what there is to gain is less than the rounding of φ.
         critical |= ~improved & (stiffest == known) & (gain <= sizes.noise(task.region, point))
         if model is not None:
-            critical &= ~_is_unfinished(task, run, model.newton, radius, improved)
+            critical &= ~_is_unfinished(task, measured, model.newton, improved)
     if run.solved is not None:
         critical = run.solved
 
@@ -98,14 +98,19 @@ def _judge(task: Task, measured: Measurement, probed: Probed, improved: Array) -
     return _Verdict(critical, excess == 0, has_digits, noise_estimate)
 
 
-def _is_unfinished(task: Task, run: Run, newton: Array, radius: Array, improved: Array) -> Array:
+def _is_unfinished(task: Task, measured: Measurement, newton: Array, improved: Array) -> Array:
     """Whether the Newton step shows that the descent has stopped short.
 
     Beside the tip of a norm, the curvature is so large that it could account for any gradient. The
     step then promises a real gain, which no search can deliver.
     """
+    run, radius = measured.run, measured.radius
     point, sizes = run.point, run.sizes
-    promise = -dot(full_gradient(task.region, run.face, point.x, point.gradient), newton)
+    gradient = full_gradient(task.region, run.face, point.x, point.gradient)
+    promise = -dot(gradient, newton)
+    if task.region.constrained:  # At a vertex, the step is a quotient of rounding errors.
+        within = run.length(measured.precondition(gradient))
+        promise = jnp.minimum(promise, within * sizes.size)
     # A gradient that is only noise promises something too, but less than half the digits of φ.
     rounding = sizes.noise(task.region, point, radius)
     real = promise > jnp.maximum(rounding, point.noise / eps(promise) ** 0.5)

@@ -167,3 +167,12 @@ def test_a_run_that_jams_at_the_tip_of_a_hidden_norm_is_no_success(x64):
 def test_a_large_image_is_finished(x64, side):
     """The patience in `updates.py`, without which the last descent is too stiff to end."""
     assert kinked.judge("image", kinked.image(side)).right
+
+
+def test_every_run_to_a_vertex_succeeds(x64, data):
+    """`examine.py` counts only what a Newton step could gain within its face."""
+    (case,) = (c for c in data.polyhedral("qp") if c.name == "ex2_1_3")
+    problem = bssm.problems.quadratic(case.Q, case.q, case.constraints)
+    many = problem.multistart(jax.random.key(0), 256)
+    assert many.runs.success.all()
+    assert_allclose(many.best.fun + case.constant, case.optimum)
