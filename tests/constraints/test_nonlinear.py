@@ -173,8 +173,8 @@ def test_charges_on_a_sphere(dtype):
     assert_allclose(many.best.fun, LEAST_ENERGY, rtol=3e-6)
 
 
-@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=slow)])
 @slow
+@pytest.mark.parametrize("precision", ["float32", "float64"])
 def test_ten_circles(precision):
     with jax.enable_x64(precision == "float64"):
         result = bssm.problems.circle_packing(10).minimize()
