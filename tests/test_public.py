@@ -74,7 +74,7 @@ def parameters(line):
     return name, positional, dict(item.partition("=")[::2] for item in items)
 
 
-@pytest.mark.parametrize("version", ["0.1.0", "0.2.0"])
+@pytest.mark.parametrize("version", ["0.1.0", "0.2.0", "0.3.0"])
 def test_every_call_of_an_earlier_release_still_binds(version):
     today = {name: rest for name, *rest in map(parameters, public())}
     for line in (ROOT / f"tests/public-{version}.txt").read_text().splitlines():

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from sklearn.base import clone
 
 import bssm_jax as bssm
 
@@ -31,3 +32,27 @@ def test_pickles_of_the_second_release_load():
     assert result.success and many.runs.success.all() and result.history.fun[0] == 10
     np.testing.assert_allclose([*result.x, *result.multipliers], [0.6, 0.8, 2], atol=1e-3)
     np.testing.assert_allclose(fit.x.coef, [2], atol=1e-3)
+
+
+def test_results_of_the_third_release_load():
+    """They hold the point of the disc ‖x‖² ≤ 2 that is nearest to (3, 4) in ℓ1, and 2x as aux."""
+    saved = pickle.loads((Path(__file__).parent / "results-0.3.0.pickle").read_bytes())
+    many = jax.tree.map(np.asarray, saved["many"])
+    assert many.runs.success.all() and saved["history"].fun[0] == 7
+    for result in (jax.tree.map(np.asarray, saved["result"]), many.best):
+        assert "CONVERGED" in repr(result) and result.violation < 1e-4
+        found = [*result.x, *result.aux["twice"], *result.multipliers]
+        np.testing.assert_allclose(found, [1, 1, 2, 2, 0.5], atol=1e-3)
+
+
+def test_estimators_of_the_third_release_predict_and_clone():
+    """They were fitted to 2x₀ + 1, to the sign of x₁, and to blobs at (0, 0) and (10, 10)."""
+    saved = pickle.loads((Path(__file__).parent / "results-0.3.0.pickle").read_bytes())
+    X = np.array([[1.0, 2, 0], [-1, -2, 5]])
+    np.testing.assert_allclose(saved["regressor"].predict(X), [3, -1], atol=1e-3)
+    assert saved["classifier"].predict(X).tolist() == ["up", "down"]
+    kmeans, near = saved["kmeans"], np.array([[1.0, 0], [9, 9]])
+    centres = kmeans.cluster_centers_[kmeans.predict(near)]
+    np.testing.assert_allclose(centres, [[0, 0], [10, 10]], atol=0.1)
+    for name in ("regressor", "classifier", "kmeans"):
+        assert clone(saved[name]).get_params() == saved[name].get_params()
