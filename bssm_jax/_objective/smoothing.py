@@ -18,7 +18,7 @@ class Smoothing(NamedTuple):
     """How to smooth the kinks. Each vector has an entry for each multiplier."""
 
     multipliers: Array
-    softness: Array | None  # None holds the multipliers fixed, which gives the Lagrangian
+    mu: Array | None  # μ = 1/ρ. None holds the multipliers fixed, which gives the Lagrangian
     nudges: Array  # zeros added to the kinks; the gradient in them is each kink's weight in φ
 
     def part(self, span: slice) -> "Smoothing":
@@ -96,7 +96,7 @@ def interpret(
 def _smoothed(site: Site, value: Array, read: Reader, given: Smoothing) -> tuple[Array, AtKinks]:
     """One kink, whose value before smoothing is known."""
     kink, dtype, axes = site.kink, value.dtype, meshes.varying(value)
-    multipliers, softness, nudges = jax.tree.map(lambda a: a.reshape(site.shape), given)
+    multipliers, mu, nudges = jax.tree.map(lambda a: a.reshape(site.shape), given)
 
     def plain(a: Any) -> Array:
         return jnp.broadcast_to(meshes.retyped(jnp.asarray(a, multipliers.dtype)), site.shape)
@@ -106,17 +106,17 @@ def _smoothed(site: Site, value: Array, read: Reader, given: Smoothing) -> tuple
     t = jnp.where(jnp.isinf(t), jnp.sign(t) * far, t)
     centred, formula = kink.support.centred(t), kink.factor
     factor = plain(jnp.asarray(formula(read))[..., None]) if callable(formula) else formula
-    if softness is None:
+    if mu is None:
         nearest = kink.support.project(0 * t, multipliers, jnp.ones_like(t))
         y = multipliers + lax.stop_gradient(nearest - multipliers)
         pull, on = centred, jnp.array(True)
     else:
-        y = kink.support.project(centred, multipliers, softness)
-        pull, on = softness * (y - multipliers), softness > 0
+        y = kink.support.project(centred, multipliers, mu)
+        pull, on = mu * (y - multipliers), mu > 0
     terms = (
         kink.support.value(centred)
         - y * centred
-        + (0 if softness is None else pull * (y - multipliers) / 2)
+        + (0 if mu is None else pull * (y - multipliers) / 2)
     )
     gaps = lax.stop_gradient(jnp.where(on, jnp.mean(terms, -1, keepdims=True), jnp.zeros_like(t)))
 

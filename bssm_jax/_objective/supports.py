@@ -1,7 +1,7 @@
 """Convex kinks as support functions, and the sets on which their multipliers lie.
 
-A kink is σ(t), the maximum of y·t over y in a set Y. With a multiplier λ and a softness μ, which
-is one over a penalty, it becomes the smooth y·t − μ‖y − λ‖²/2. Here y is the projection of
+A kink is σ(t), the maximum of y·t over y in a set Y. With a multiplier λ and μ = 1/ρ, for a
+penalty parameter ρ, it becomes the smooth y·t − μ‖y − λ‖²/2. Here y is the projection of
 λ + t/μ on Y, and it is the next multiplier (Bertsekas, 1975). With μ = 0 the kink is exact, and y
 is a subgradient. Each kink runs along the last axis of t.
 """
@@ -27,10 +27,10 @@ class Interval(NamedTuple):
     def value(self, t: Array) -> Array:
         return jnp.maximum(t, self.lower * t)
 
-    def project(self, t: Array, multipliers: Array, softness: Array) -> Array:
-        v = softness * multipliers + t
-        inside = jnp.where(v < self.lower * softness, self.lower, ratio(v, softness))
-        return jnp.where(v > softness, 1, inside)
+    def project(self, t: Array, multipliers: Array, mu: Array) -> Array:
+        v = mu * multipliers + t
+        inside = jnp.where(v < self.lower * mu, self.lower, ratio(v, mu))
+        return jnp.where(v > mu, 1, inside)
 
     def on_kink(self, t: Array) -> Array:
         return t == 0
@@ -45,10 +45,10 @@ class Ball(NamedTuple):
     def value(self, t: Array) -> Array:
         return norm(t, -1, keepdims=True) / t.shape[-1]
 
-    def project(self, t: Array, multipliers: Array, softness: Array) -> Array:
-        v = softness * multipliers + t
+    def project(self, t: Array, multipliers: Array, mu: Array) -> Array:
+        v = mu * multipliers + t
         size = norm(v, -1, keepdims=True)
-        return ratio(v, jnp.where(size > softness, size, softness))
+        return ratio(v, jnp.where(size > mu, size, mu))
 
     def on_kink(self, t: Array) -> Array:
         return jnp.all(t == 0, -1, keepdims=True)
@@ -68,10 +68,10 @@ class Capped(NamedTuple):
     def value(self, t: Array) -> Array:
         return jnp.maximum(t, 0)
 
-    def project(self, t: Array, multipliers: Array, softness: Array) -> Array:
+    def project(self, t: Array, multipliers: Array, mu: Array) -> Array:
         # The threshold lies in [−1, 1], so an entry beyond ±2 is at an end of [0, 1] anyway.
-        near = jnp.abs(t) < 2 * softness
-        z = multipliers + jnp.where(near, ratio(t, softness), 2 * jnp.sign(t))
+        near = jnp.abs(t) < 2 * mu
+        z = multipliers + jnp.where(near, ratio(t, mu), 2 * jnp.sign(t))
         y = z - self._threshold(lax.stop_gradient(z))
         # One more Newton step gives the threshold its derivative.
         free = (y > 0) & (y < 1)

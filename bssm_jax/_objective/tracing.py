@@ -15,6 +15,7 @@ from bssm_jax._base.pytree import STATIC, Module, PyTree
 from bssm_jax._objective import guards, rules
 from bssm_jax._objective.kinks import RISING, Kinks, Signs, find
 from bssm_jax._objective.smoothing import AtKinks, Smoothing, interpret
+from bssm_jax._objective.supports import Support
 
 
 class Traced(Module):
@@ -59,6 +60,12 @@ class Traced(Module):
     @property
     def kink_count(self) -> int:
         return 0 if self.kinks is None else self.kinks.size
+
+    @property
+    def blocks(self) -> list[tuple[Support, tuple[int, ...]]]:
+        """The set and the shape of each block of multipliers, in the order of the flat vector."""
+        sites = () if self.kinks is None else self.kinks.sites.values()
+        return [(site.kink.support, site.shape) for site in sites]
 
     def __call__(self, x: Array) -> Any:
         return self._outputs(jax.core.eval_jaxpr(self.jaxpr, [], *self._operands(x)))
