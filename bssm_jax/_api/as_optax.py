@@ -18,7 +18,8 @@ from bssm_jax._base.pytree import Carried, Layout, PyTree, conjugated, select
 from bssm_jax._engine import descend, ends, loop
 from bssm_jax._engine.descend import Descent
 from bssm_jax._engine.sizes import SLACK
-from bssm_jax._engine.state import Run, Task
+from bssm_jax._engine.state import Run
+from bssm_jax._engine.task import Task
 from bssm_jax._objective.point import Point
 from bssm_jax.methods.base import Method
 
@@ -64,7 +65,7 @@ def as_optax(
             "`as_optax` takes no `Nonlinear` in its `constraints`, as the function to descend "
             "would change between updates. Use `bssm.Solver`."
         )
-    if method.needs_split():
+    if method.traits.needs_split:
         raise ValueError(
             f"`method={method!r}` needs g and h apart, and optax gives only their difference. "
             "Use a BSSM whose scaling is not HessianOfH, or `bssm.Solver`."

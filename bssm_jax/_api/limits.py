@@ -11,7 +11,7 @@ import jax
 
 from bssm_jax._base.pytree import Layout
 from bssm_jax._derivatives import unrolled
-from bssm_jax._engine.state import Task
+from bssm_jax._engine.task import Task
 from bssm_jax._schedules.footprint import host_memory, memory_of
 
 _ABSURD = 2**39  # bytes; the limit where the system does not say how much memory it has

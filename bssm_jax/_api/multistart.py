@@ -15,7 +15,7 @@ from bssm_jax._api.request import DEFAULT_METHOD, Request, delivered, flatten
 from bssm_jax._base import inputs, meshes
 from bssm_jax._base.pytree import Layout, Packed, PyTree, Scalar, is_traced, take
 from bssm_jax._derivatives import solve as _solve
-from bssm_jax._engine.state import Task
+from bssm_jax._engine.task import Task
 from bssm_jax._objective.objective import Function
 from bssm_jax._objective.tracing import traces
 from bssm_jax._schedules import choose

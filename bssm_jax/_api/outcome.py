@@ -12,7 +12,7 @@ from bssm_jax._api.limits import size_of
 from bssm_jax._api.request import unflatten, with_aux
 from bssm_jax._base.pytree import Layout, take
 from bssm_jax._derivatives import solve as _solve
-from bssm_jax._engine.state import Task
+from bssm_jax._engine.task import Task
 from bssm_jax._objective.objective import Objective
 from bssm_jax._schedules import batches
 from bssm_jax._schedules.footprint import operations

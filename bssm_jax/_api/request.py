@@ -13,7 +13,9 @@ from bssm_jax._base.pytree import STATIC, Layout, Module, Packed, PyTree, Scalar
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._derivatives.implicit import NO_DERIVATIVE
 from bssm_jax._engine.ends import FlatResult
-from bssm_jax._engine.state import Task
+from bssm_jax._engine.model import Model
+from bssm_jax._engine.schemes import assembled
+from bssm_jax._engine.task import Task
 from bssm_jax._objective.objective import Function, Objective
 from bssm_jax._objective.tracing import traces
 from bssm_jax.constraints.base import Constraints, Whole
@@ -79,12 +81,12 @@ class Request(Module):
         if max_steps is None:
             max_steps = 100 if unrolled else 10_000
         region, nonlinear = separate(constraints)
-        if nonlinear and not method.backtracks():
+        if nonlinear and not method.traits.backtracks:
             raise ValueError(
                 "`Nonlinear` constraints need a `method` that backtracks, such as `bssm.BSSM()`. "
                 "DCA, BDCA, PLM and `BSSM.paper` take only convex sets."
             )
-        if unrolled and method.takes_kinks():
+        if unrolled and method.traits.is_nonsmooth:
             raise ValueError(NO_DERIVATIVE)
         if nonlinear and unrolled:
             raise ValueError('`Nonlinear` constraints need `derivative="implicit"`.')
@@ -128,8 +130,8 @@ class Request(Module):
         if self.penalty is not None:
             region = self.penalty.bind(layout, args, region)
         self.method.check(region)
-        split = self.method.needs_split()
-        curved = self.method.takes_scales() and region.rescalable and not self.nonlinear
+        split = self.method.traits.needs_split
+        curved = self.method.traits.takes_scales and region.rescalable and not self.nonlinear
         objective = Objective.trace(
             layout, g, h, args, phi, subgradient, split=split, curved=curved, has_aux=self.has_aux
         )
@@ -141,8 +143,8 @@ class Request(Module):
         method, rtol, atol = jax.tree.map(cast, (self.method, self.rtol, self.atol))
         options = self.max_steps, self.history, self.unrolled
         rows = NonlinearRows.of(self.nonlinear, layout, args) if self.nonlinear else None
-        task = Task(objective, region, method, rtol, atol, *options, _solve.subproblem, rows=rows)
-        return _solve.prepared(task) if self.smooths else task
+        task = Task(Model(objective, rows), region, method, rtol, atol, *options, _solve.subproblem)
+        return assembled(task, self.smooths)
 
 
 def flatten(layout: Layout, x0: PyTree) -> Array:

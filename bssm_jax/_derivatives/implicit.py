@@ -25,7 +25,7 @@ from bssm_jax._base.numerics import dot, eps, length, ratio
 from bssm_jax._base.pytree import T
 from bssm_jax._derivatives.kkt import Plain, Saddle
 from bssm_jax._derivatives.linear import least_norm
-from bssm_jax._engine.state import Task
+from bssm_jax._engine.task import Task
 from bssm_jax.results import Result
 
 NO_DERIVATIVE = (
@@ -40,18 +40,18 @@ def attach(task: Task, x0: Array, result: Result) -> Result:
     result = lax.stop_gradient(result)
     size = jnp.fmax(length(result.x), length(lax.stop_gradient(x0)))
     data, x = Plain(task.objective, task.region), result.x
-    if task.method.takes_kinks():
-        return _refused((data, task.rows), result)
+    if not task.scheme.has_derivative:
+        return _refused((data, task.model.rows), result)
     if not task.has_multipliers:
         x, fun = _solution(data, x, result.fun, result.success, size)
         return result._replace(x=x, fun=fun)
-    kink_multipliers, softness = getattr(result, "kinks", None) or (x[:0], x[:0])
+    kink_multipliers, mu = getattr(result, "kinks", None) or (x[:0], x[:0])
     both = jnp.concatenate([x, *map(jnp.ravel, result.multipliers or ()), kink_multipliers])
-    data = Saddle(task.objective, task.region, task.rows, softness)
+    data = Saddle(task.objective, task.region, task.model.rows, mu)
     both, fun = _solution(data, both, result.fun, result.success, size)
-    if task.rows is not None:
-        row_multipliers = task.lagrangian.split(both[x.size :])[0]
-        result = result._replace(multipliers=task.rows.split(row_multipliers))
+    if task.model.rows is not None:
+        row_multipliers = both[x.size : x.size + task.model.row_count]
+        result = result._replace(multipliers=task.model.rows.split(row_multipliers))
     return result._replace(x=both[: x.size], fun=fun)
 
 

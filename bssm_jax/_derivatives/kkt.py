@@ -10,7 +10,7 @@ from jax import Array
 from bssm_jax._base.forward import row_sizes
 from bssm_jax._base.numerics import dot, full_precision, length, magnitude, ratio, scatter_like
 from bssm_jax._base.pytree import Module
-from bssm_jax._engine.lagrangian import Lagrangian
+from bssm_jax._engine.model import Model
 from bssm_jax._objective.objective import Objective
 from bssm_jax._objective.smoothing import Smoothing
 from bssm_jax.constraints.base import Linear, Region
@@ -43,25 +43,26 @@ class Saddle(Plain):
     """Its unknowns are x and then the multipliers.
 
     An active row adds λ(c − bound). A kink keeps its augmented term, which is stationary in λ just
-    where λ is its own next multiplier. Any softness then gives the same solution.
+    where λ is its own next multiplier. Any μ then gives the same solution.
     """
 
     rows: NonlinearRows | None
-    softness: Array
+    mu: Array
 
     @property
     def _n(self) -> int:
         return self.objective.layout.size
 
     def value(self, x: Array, at: Array) -> Array:
-        lagrangian, n = Lagrangian(self.objective, self.rows), self._n
-        y, kink_y = lagrangian.split(x[n:])
-        found = lagrangian.smoothed(x[:n], Smoothing(kink_y, self.softness, 0 * self.softness))
+        model, n = Model(self.objective, self.rows), self._n
+        y, count = x[n : n + model.row_count], model.row_count
+        mu = jnp.concatenate([jnp.ones_like(y), self.mu])
+        found = model.lagrangian(x[:n], Smoothing(x[n:], mu, 0 * mu))[1]
         if self.rows is None:
             return found.smooth_fun
-        lower, upper, sign = self.rows.lower, self.rows.upper, lagrangian.split(at[n:])[0]
+        lower, upper, sign = self.rows.lower, self.rows.upper, at[n : n + count]
         # Of equal bounds, the one that the multiplier leans on is the one that moves the solution.
-        excess = found.smooth_values - jnp.where(sign < 0, lower, upper)
+        excess = found.blocks.arguments[:count] - jnp.where(sign < 0, lower, upper)
         return found.smooth_fun + dot(y, jnp.where((sign != 0) | (lower == upper), excess, 0))
 
     def gradient(self, x: Array, at: Array) -> Array:

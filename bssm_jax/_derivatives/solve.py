@@ -11,27 +11,13 @@ from jax import Array, lax
 from bssm_jax._base.pytree import Layout
 from bssm_jax._derivatives import implicit, unrolled
 from bssm_jax._engine import ends, loop
-from bssm_jax._engine.state import DONE, Task
+from bssm_jax._engine.model import Model
+from bssm_jax._engine.schemes import assembled
+from bssm_jax._engine.state import DONE
+from bssm_jax._engine.task import Task
 from bssm_jax._objective.objective import Objective
 from bssm_jax.methods.bssm import BSSM
 from bssm_jax.results import Result
-
-
-def prepared(task: Task) -> Task:
-    """The task, with multipliers for its convex kinks if its method can use them."""
-    if task.unrolled:
-        return task
-    kinked = task.with_kinks()
-    if not task.method.backtracks():
-        return task._replace(has_plain_kinks=kinked.has_multipliers)
-    if not task.method.takes_kinks():
-        task = kinked
-    elif kinked.lagrangian.knows_every_kink:
-        task = kinked._replace(method=BSSM())
-    if task.has_multipliers:
-        size, has_kinks = task.objective.layout.size, task.lagrangian.kink_count > 0
-        return task._replace(method=task.method.for_penalties(size, has_kinks))
-    return task
 
 
 def freeze(task: Task, x0: Array) -> tuple[Task, Array]:
@@ -50,7 +36,7 @@ def run(task: Task, x0: Array) -> Result:
 
 
 def attach(task: Task, x0: Array, result: Result) -> Result:
-    if task.has_plain_kinks:
+    if task.scheme.has_plain_kinks:
         x, fun = _as_by_default(task._replace(report=None), lax.stop_gradient(result))
         return result._replace(x=x, fun=fun)
     return result if task.unrolled else implicit.attach(task, x0, result)
@@ -87,7 +73,7 @@ def solve(task: Task, x0: Array) -> Result:
 def subproblem(task: Task, f: Callable[[Array], Array], x: Array) -> Result:
     """Minimise a convex function over the region of a task, for the DCA family."""
     inner = task._replace(
-        objective=Objective.trace(Layout.of(x), f),
+        model=Model(Objective.trace(Layout.of(x), f)),
         # At the outer tolerance itself, the error of y could keep the outer steps above it.
         rtol=None if task.rtol is None else task.rtol / 100,
         atol=None if task.atol is None else task.atol / 100,
@@ -98,4 +84,4 @@ def subproblem(task: Task, f: Callable[[Array], Array], x: Array) -> Result:
 def _by_default(task: Task) -> Task:
     """The same problem for an inner solve, which keeps to its basin and records nothing."""
     options = {"max_steps": 10_000, "history": False, "unrolled": False, "report": None}
-    return prepared(task._replace(method=BSSM(probe=False), has_plain_kinks=False, **options))
+    return assembled(task._replace(method=BSSM(probe=False), **options))

@@ -11,7 +11,8 @@ from bssm_jax._base.batching import in_any_lane
 from bssm_jax._base.pytree import when
 from bssm_jax._engine import loop
 from bssm_jax._engine.descend import Descent, begin
-from bssm_jax._engine.state import Run, Task
+from bssm_jax._engine.state import Run
+from bssm_jax._engine.task import Task
 
 _TRIPS_PER_STEP = 12  # y and a whole failed search with the paper's ζ, with room to spare
 

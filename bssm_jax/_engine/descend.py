@@ -14,13 +14,15 @@ from jax import Array, lax
 from bssm_jax._base.batching import compact_while, in_any_lane, written_at_once
 from bssm_jax._base.numerics import length, ratio
 from bssm_jax._base.pytree import select, when
-from bssm_jax._engine import updates
-from bssm_jax._engine.state import DESCENDING, STOPPED, UPDATE, Run, Task
+from bssm_jax._engine import multipliers
+from bssm_jax._engine.state import DESCENDING, Run
 from bssm_jax._engine.stopping import Step, Watch, check_step
+from bssm_jax._engine.task import Task
+from bssm_jax._engine.terminate import Evidence
 from bssm_jax._objective.point import Point
-from bssm_jax.methods import search, wolfe
+from bssm_jax.methods import search
 from bssm_jax.methods.base import Move
-from bssm_jax.results import History, Status
+from bssm_jax.results import History
 
 
 class Descent(NamedTuple):
@@ -38,7 +40,7 @@ class Descent(NamedTuple):
 def begin(task: Task, run: Run) -> Descent:
     """A descent from `run.trial`, with no memory of earlier ones."""
     method, boost = task.method.init(task.setting, run.trial), task.method.boost_rule()
-    line = search.Line.opening(run.point, task.method.takes_kinks())
+    line = search.Line.opening(run.point, task.scheme.search.brackets)
     return Descent(run, line, method, boost.init(run.trial), Watch(run.last_stop, jnp.int32(0)))
 
 
@@ -55,34 +57,28 @@ def trip(task: Task, descent: Descent) -> Descent:
 
 def process_trial(task: Task, descent: Descent, trial: Point) -> Descent:
     """Go on from the evaluation of the trial point to the next point to evaluate."""
-    going, line, backtracks = descent.going, descent.line, task.method.backtracks()
-    fatal = going & ~trial.finite & (line.opens | ((line.boost == 0) & (not backtracks)))
     descent, step = _search_and_move(task, descent, trial)
     line, move, finished = descent.line, step.move, step.finished
 
     # Step 3's test of d.
     run, watch = check_step(task, descent.run, descent.watch, step)
-    exhausted = finished & run.running & (run.phase != STOPPED) & (run.nit >= task.max_steps)
-    run = run.end_if(exhausted, Status.MAX_STEPS)
     if task.has_multipliers:
-        # After the start, a point that cannot be evaluated again has overflowed in a term of ours.
-        run = run.enter_if(fatal, UPDATE).end_if(fatal & step.first, Status.NON_FINITE)
-        run, renewed = updates.renew(task, run, step, line.slope_x)
+        run, renewed = multipliers.renew(task, run, step, line.slope_x)
         line = select(renewed, line._replace(boost=jnp.zeros_like(line.boost), opens=renewed), line)
         watch = select(renewed, Watch(run.last_stop, jnp.int32(0)), watch)
         finished, move = finished & ~renewed, move._replace(beta=line.beta)
-    else:
-        run = run.end_if(fatal, Status.NON_FINITE)
 
     # Steps 2 and 3: β, H and the next y.
-    if task.method.takes_kinks():  # A trial beyond a kink teaches H, even if x stays.
+    if task.scheme.search.brackets:  # A trial beyond a kink teaches H, even if x stays.
         end = select(trial.finite & step.searched, trial, step.old)
         move = move._replace(s=end.x - step.old.x, u=end.gradient - step.old.gradient)
     descent = descent._replace(run=run, line=line, watch=watch)
     proposes = finished & descent.going
     propose = partial(_propose, task, proposes, move)
-    costly = task.method.costly() or not task.region.rescalable
-    descent = when(in_any_lane(proposes), propose, descent) if costly else propose(descent)
+    if task.scheme.skips_proposals:
+        descent = when(in_any_lane(proposes), propose, descent)
+    else:
+        descent = propose(descent)
     if task.report is not None:
         task.report(descent.run._replace(phase=jnp.int32(DESCENDING)))
     return descent
@@ -91,14 +87,19 @@ def process_trial(task: Task, descent: Descent, trial: Point) -> Descent:
 def _search_and_move(task: Task, descent: Descent, trial: Point) -> tuple[Descent, Step]:
     """Steps 4 and 5: hand the trial to the search along d, and move x if that has finished."""
     run, line, going, opening = descent.run, descent.line, descent.going, descent.line.opens
-    old, review = run.point, (wolfe if task.method.takes_kinks() else search).review
+    old, searcher = run.point, task.scheme.search
+    non_finite = going & ~trial.finite & (opening | ((line.boost == 0) & (not searcher.descends)))
     noise = run.sizes.noise(task.region, old, (1 + line.boost) * run.length(line.d))
     resolution = jnp.minimum(run.sizes.tolerance(), run.sizes.tolerance(task.rtol, task.atol))
     resolution *= task.refinement(run)
     if run.scales is not None:
         resolution *= lax.stop_gradient(ratio(length(line.d), run.length(line.d)))
-    finished, new, next_trial, line, boost = review(
-        task.method, task.region, run.face, line, descent.boost, old, trial, noise, resolution
+    finished, new, next_trial, line, boost = searcher.review(
+        search.Ground(task.method.boost_rule(), task.region, run.face, noise, resolution),
+        line,
+        descent.boost,
+        old,
+        trial,
     )
     finished &= going
 
@@ -110,7 +111,9 @@ def _search_and_move(task: Task, descent: Descent, trial: Point) -> tuple[Descen
     move = Move(new.x - old.x, jnp.where(is_new, 0, new.gradient - old.gradient))
     new, line, move = written_at_once((new, line, move))
     searched, retreated = finished & ~opening, going & ~finished & (line.boost == 0)
-    step = Step(old, move, run.length(move.s), noise, first, finished, searched, retreated)
+    step = Step(
+        old, move, run.length(move.s), noise, first, finished, searched, retreated, non_finite
+    )
     norm, nit = run.length(new.x), run.nit + (step.length > 0).astype(jnp.int32)
     run = run._replace(
         point=new,
@@ -132,7 +135,7 @@ def _propose(task: Task, go: Array, move: Move, descent: Descent) -> Descent:
     if run.solved is not None:
         proposed = proposed._replace(solved=jnp.asarray(proposal.solved))
     return descent._replace(
-        run=select(go, proposed.end_if(proposal.failure != 0, proposal.failure), run),
+        run=select(go, proposed.judged(Evidence(out_of_range=proposal.unbounded)), run),
         line=select(go, descent.line.along(proposal), descent.line),
         method=task.method.merge(go, method, descent.method),
     )

@@ -5,11 +5,17 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.numerics import magnitude
+from bssm_jax._base.numerics import eps, magnitude, ratio
+from bssm_jax._base.pytree import select
 from bssm_jax._base.reductions import largest
-from bssm_jax._engine.lagrangian import Lagrangian
+from bssm_jax._engine.examine import by_subproblem
+from bssm_jax._engine.kkt import FLOOR
+from bssm_jax._engine.model import Model
+from bssm_jax._engine.outer import Duals
 from bssm_jax._engine.sizes import Sizes
-from bssm_jax._engine.state import DESCENDING, Outer, Run, Task
+from bssm_jax._engine.state import DESCENDING, Accepted, Newton, Outer, Run, Units
+from bssm_jax._engine.task import Task
+from bssm_jax._engine.terminate import Evidence
 from bssm_jax._objective.point import Parts, Point
 from bssm_jax.results import History, Result, Status
 
@@ -33,7 +39,7 @@ def init(task: Task, x0: Array) -> Run:
         point=Point(x, fun, jnp.zeros_like(x), fun, zero, ones if task.objective.curved else None),
         trial=x,
         face=face,
-        scales=ones if task.learns_scales else None,
+        scales=ones if task.scheme.learns_scales else None,
         sizes=Sizes(*[zero] * len(Sizes._fields)),
         last_stop=zero + jnp.finfo(x.dtype).max,
         lowest=zero + jnp.finfo(x.dtype).max,
@@ -43,23 +49,32 @@ def init(task: Task, x0: Array) -> Run:
         nit=count,
         nfev=count,
         history=history,
-        solved=jnp.array(False)
-        if task.has_plain_kinks and task.method.solves_subproblems()
-        else None,
+        solved=jnp.array(False) if task.scheme.judge is by_subproblem else None,
     )
     if task.has_multipliers:
-        usable &= True if task.rows is None else task.rows.consistent
-        run = _with_multipliers(task.lagrangian, run, usable)
-    return run.end_if(~usable, Status.INFEASIBLE).end_if(~finite, Status.NON_FINITE)
+        usable &= task.model.rows.bounds.consistent if task.model.rows else True
+        run = _with_multipliers(task.model, run, usable)
+    return run.judged(Evidence(empty=~usable, non_finite=~finite))
 
 
-def _with_multipliers(lagrangian: Lagrangian, run: Run, usable: Array) -> Run:
-    zero = jnp.zeros_like(run.point.fun)
-    unknown, multipliers = jnp.where(usable, zero, jnp.nan), lagrangian.spread(zero, zero)
-    values = jnp.full(lagrangian.row_count, unknown)
-    parts = Parts(unknown, values, multipliers, zero, zero, zero, zero, jnp.array(False))
-    run = run._replace(point=run.point._replace(parts=parts))
-    return run._replace(outer=Outer.at_start(multipliers, run))
+def _with_multipliers(model: Model, run: Run, usable: Array) -> Run:
+    x, zero, no, none = run.point.x, jnp.zeros_like(run.lowest), jnp.array(False), jnp.int32(0)
+    unknown, zeros = jnp.where(usable, zero, jnp.nan), jnp.zeros(model.size, x.dtype)
+    parts = Parts(unknown, jnp.full(model.row_count, unknown), zeros, zero, zero, zero, no)
+    point = run.point._replace(parts=parts)
+    # A variable that starts at zero is guessed to be like the others.
+    typical = ratio(jnp.sum(jnp.abs(x)), jnp.sum(x != 0, dtype=x.dtype), 1)
+    duals = Duals(zeros, zeros, zero, no, zero + jnp.inf)
+    outer = Outer(
+        duals=duals,
+        units=Units(jnp.where(x == 0, FLOOR * typical, jnp.abs(x)), zero, zeros + 1, zeros, zeros),
+        accepted=Accepted(point, run.scales, run.sizes, duals, zero),
+        best=point._replace(parts=parts._replace(fun=zero + jnp.inf)),
+        newton=Newton(zero, run.pause, zero + eps(x) ** 0.5, no),
+        retreats=none,
+        decisions=none,
+    )
+    return run._replace(point=point, outer=outer)
 
 
 def _is_finite(x: Array) -> Array:
@@ -69,7 +84,7 @@ def _is_finite(x: Array) -> Array:
 class FlatResult(Result):
     """A result whose x is still flat, with what its derivative needs to know of the kinks."""
 
-    kinks: tuple[Array, Array] | None = None  # They have a multiplier and a softness each.
+    kinks: tuple[Array, Array] | None = None  # They have a multiplier and a μ each.
 
     def public(self) -> Result:
         return Result(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Result)})  # type: ignore[arg-type]
@@ -77,6 +92,14 @@ class FlatResult(Result):
 
 def result(task: Task, run: Run) -> FlatResult:
     point = run.point
+    if (
+        task.has_multipliers
+    ):  # A run that fails returns no higher point than a feasible one it knew.
+        best, failed = (
+            run.outer.best,
+            (run.status == int(Status.MAX_STEPS)) | (run.status == int(Status.STALLED)),
+        )
+        point = select(failed & ~run.running & (best.objective < point.objective), best, point)
     x, v, face, region = lax.stop_gradient((point.x, point.gradient, run.face, task.region))
     if region.constrained:
         v = x - region.proximal(x - v, face, jnp.ones((), x.dtype))[0]
@@ -85,17 +108,15 @@ def result(task: Task, run: Run) -> FlatResult:
     done = FlatResult(
         point.x, point.objective, run.status, run.nit, run.nfev, criticality, run.history
     )
-    if run.outer is None or point.parts is None:
+    if not task.has_multipliers:
         return done
-    lagrangian, values = task.lagrangian, point.parts.values
-    row_multipliers, kink_multipliers = lagrangian.split(point.parts.multipliers)
-    if lagrangian.kink_count:
-        softness, units = (
-            lagrangian.split(a)[1] for a in (run.outer.augmentation.softness, run.outer.units)
-        )
-        done = done._replace(kinks=(kink_multipliers, jnp.where(softness > 0, units, 0)))
-    if task.rows is None:
+    rows, count, multipliers = task.model.rows, task.model.row_count, point.parts.multipliers
+    if task.model.has_kinks:
+        mu = jnp.where(run.outer.duals.mu > 0, run.outer.units.blocks, 0)
+        done = done._replace(kinks=(multipliers[count:], mu[count:]))
+    if rows is None:
         return done
-    excess = jnp.where(jnp.isnan(values), values, task.rows.excess(values))
+    values = point.parts.values
+    excess = jnp.where(jnp.isnan(values), values, rows.bounds.excess(values))
     violation = jnp.max(jnp.abs(excess), initial=0)
-    return done._replace(violation=violation, multipliers=task.rows.split(row_multipliers))
+    return done._replace(violation=violation, multipliers=rows.split(multipliers[:count]))

@@ -13,12 +13,13 @@ from jax import Array, lax
 from bssm_jax._base.numerics import dot, length, magnitude, ratio, scatter_like
 from bssm_jax._base.pytree import select
 from bssm_jax._engine.sizes import SLACK, shares
-from bssm_jax._engine.state import DESCENDING, STOPPED, Check, Run, Task
+from bssm_jax._engine.state import DESCENDING, STOPPED, Check, Run
+from bssm_jax._engine.task import Task
+from bssm_jax._engine.terminate import Evidence
 from bssm_jax._objective.point import Point
 from bssm_jax.constraints import active_set
 from bssm_jax.constraints.active_set import Rows, WorkingSet
 from bssm_jax.constraints.faces import full_gradient
-from bssm_jax.results import Status
 
 _FAIR = 0.1  # A trial must gain this share of the fall that the combination promises.
 _NEARER = 30  # While descents gain, the trials lie so many times nearer than the usual probes.
@@ -50,9 +51,8 @@ class _Hull(NamedTuple):
         return cls(rows, work, zeros[0], zeros[0], d, distance, point, no, no, go, jnp.int32(0))
 
 
-def examine_by_hull(task: Task, run: Run) -> Check:
-    """End a run that has stopped, or send it down again. Leave any other as it is."""
-    point, stopped, no = run.point, run.phase == STOPPED, jnp.array(False)
+def examine(task: Task, run: Run) -> Check:
+    point, stopped = run.point, run.phase == STOPPED
     improved = point.fun < run.last_stop - SLACK * run.sizes.noise(task.region, point)
     distance = run.sizes.radius(task.rtol, task.atol)
     distance = jnp.where(improved, distance / _NEARER, distance)
@@ -64,15 +64,17 @@ def examine_by_hull(task: Task, run: Run) -> Check:
     )
     after = run._replace(
         trial=hull.best.x,
-        last_stop=point.fun,
+        last_stop=jnp.where(stopped, point.fun, run.last_stop),
         lowest=jnp.where(hull.lower, jnp.minimum(hull.best.fun, run.lowest), run.lowest),
         phase=jnp.int32(DESCENDING),
         nfev=run.nfev + hull.nfev,
     )
-    after = after.end_if(run.nit >= task.max_steps, Status.MAX_STEPS)
-    after = after.end_if(~hull.lower & ~improved, Status.STALLED)
-    after = select(stopped, after.end_if(hull.small, Status.CONVERGED), run)
-    return Check(after, jnp.zeros_like(point.x), no, no, ~no)
+    seen = Evidence(
+        stationarity=jnp.where(hull.small, jnp.zeros_like(distance), jnp.inf),
+        stuck=stopped & ~hull.lower & ~improved,
+        out_of_steps=run.nit >= task.max_steps,
+    )
+    return Check(after, seen, ended=hull.small | seen.stuck)
 
 
 def _sample(task: Task, run: Run, distance: Array, improved: Array, hull: _Hull) -> _Hull:

@@ -6,17 +6,17 @@ from jax import lax
 from bssm_jax._base.batching import in_any_lane
 from bssm_jax._base.pytree import select, when
 from bssm_jax._engine.descend import Descent, begin, descend, trip
-from bssm_jax._engine.examine import examine
-from bssm_jax._engine.hull import examine_by_hull
-from bssm_jax._engine.outer import decide
-from bssm_jax._engine.state import Run, Task
+from bssm_jax._engine.review import revise
+from bssm_jax._engine.state import DESCENDING, Run
+from bssm_jax._engine.task import Task
 
 
 @jax.named_scope("examine")
 def review(task: Task, run: Run) -> Run:
-    """End a run whose descent is over, or send it down again."""
-    check = (examine_by_hull if task.method.takes_kinks() else examine)(task, run)
-    return decide(task, run, check) if task.has_multipliers else check.run
+    """End a run whose descent is over, or send it down again. Leave any other as it is."""
+    check = task.scheme.check(task, run)
+    after, seen = revise(task, run, check) if task.has_multipliers else (check.run, check.evidence)
+    return select(run.running & (run.phase != DESCENDING), after.judged(seen), run)
 
 
 def finish(task: Task, run: Run) -> Run:

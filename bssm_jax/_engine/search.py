@@ -13,8 +13,10 @@ from jax import Array, lax
 from bssm_jax._base.numerics import dot, length, magnitude, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._engine.sizes import SLACK
-from bssm_jax._engine.state import Run, Task
+from bssm_jax._engine.state import Run
+from bssm_jax._engine.task import Task
 from bssm_jax._objective.point import Point
+from bssm_jax.methods.search import parabola_minimum
 
 _CUTS = 0.125, 0.5  # A trial that fails keeps at least and at most these shares of its step.
 _MOST_TRIALS = 12  # So many cuts on one ray span ten orders of magnitude.
@@ -29,6 +31,7 @@ class Ray(NamedTuple):
     margin: Array  # A smaller fall of φ does not count.
     shortest: Array  # A parabola's minimum at a smaller t is not worth seeking.
     is_probe: bool | Array = False  # A probe is always tried, and is judged by its slopes.
+    cost: Array | int = 0  # So many evaluations were spent on choosing the ray.
 
     def promises(self, t: Array | float) -> Array:
         return -t * (self.slope + t * self.curvature / 2) > self.margin
@@ -45,6 +48,8 @@ class Probed(NamedTuple):
 class Search(NamedTuple):
     found: Array  # The last trial, x, is a point from which to go on.
     x: Array
+    gain: Array  # φ is so much lower there,
+    share: Array  # at this share of the ray.
     probed: Probed
     nfev: Array
     ray: Array  # This is the index of the ray that is being tried.
@@ -56,7 +61,7 @@ def search_rays(task: Task, run: Run, rays: list[Ray], go: Array, escapes: Array
     """Try each ray in turn. With `escapes`, a probe that has crossed a kink of h is enough."""
     point, region = run.point, task.region
     scales = jnp.ones_like(point.x) if run.scales is None else run.scales
-    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *rays)
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *(r._replace(cost=None) for r in rays))  # type: ignore[arg-type]
     order = np.arange(len(rays), dtype=np.int32)
     wanted = stacked.is_probe | stacked.promises(1.0)
 
@@ -72,13 +77,15 @@ def search_rays(task: Task, run: Run, rays: list[Ray], go: Array, escapes: Array
         lower = change < -ray.margin
 
         slope = search.t * ray.slope
-        best = jnp.where(trial.finite & (slope < 0), ratio(-slope, 2 * (change - slope), 1), 0)
+        best = jnp.where(trial.finite & (slope < 0), parabola_minimum(slope, change, 1), 0)
         t = search.t * jnp.clip(best, *_CUTS)
         worth = ray.promises(t) & (~trial.finite | (search.t * best >= ray.shortest))
         again = jnp.where(ray.is_probe, ~trial.finite, worth) & (search.trials < _MOST_TRIALS)
         return Search(
             found=trial.finite & jnp.where(ray.is_probe, escapes & crossed, lower),
             x=trial.x,
+            gain=jnp.where(trial.finite & lower, -change, 0),
+            share=search.t,
             probed=jax.tree.map(jnp.maximum, search.probed, seen),
             nfev=search.nfev + 1,
             ray=jnp.where(again, search.ray, next_ray(search.ray)),
@@ -88,7 +95,10 @@ def search_rays(task: Task, run: Run, rays: list[Ray], go: Array, escapes: Array
 
     zero, none = jnp.zeros_like(point.fun), jnp.int32(0)
     nothing, first = Probed(zero, zero, zero), next_ray(-1)
-    start = Search(jnp.array(False), point.x, nothing, none, first, zero + 1, none + 1)
+    cost = none + sum(ray.cost for ray in rays)
+    start = Search(
+        jnp.array(False), point.x, zero, zero + 1, nothing, cost, first, zero + 1, none + 1
+    )
     return lax.while_loop(lambda s: go & (s.ray < len(rays)) & ~s.found, evaluate, start)
 
 

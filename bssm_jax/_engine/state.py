@@ -1,166 +1,66 @@
-"""What defines a run, and what it carries from one descent to the next."""
+"""What a run carries from one descent to the next."""
 
-import dataclasses
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._base.numerics import eps, length, ratio
-from bssm_jax._base.pytree import STATIC, Module
-from bssm_jax._engine.lagrangian import Augmentation, Lagrangian
+from bssm_jax._base.numerics import length
+from bssm_jax._engine.outer import Duals
 from bssm_jax._engine.sizes import Sizes
-from bssm_jax._objective.objective import Objective
+from bssm_jax._engine.terminate import Evidence, terminate
 from bssm_jax._objective.point import Point
-from bssm_jax.constraints.base import Face, Region
-from bssm_jax.constraints.rows import NonlinearRows
-from bssm_jax.methods.base import Method, Setting
-from bssm_jax.results import History, Result, Status
+from bssm_jax.constraints.base import Face
+from bssm_jax.results import History
 
-# The phases of a run: its descent is under way, has paused to have the scales of the variables
-# measured, has stopped at a small step, or waits for an update of its penalty. Or all is over.
+# The phases of a run: its descent is under way, has paused to be measured, has stopped at a small
+# step, or waits for the outer rule. Or all is over.
 DESCENDING, PAUSED, STOPPED, UPDATE, DONE = range(5)
 
-FLOOR = 0.01
-"""The share of its largest size that still counts for a variable that has fallen to zero."""
+
+class Units(NamedTuple):
+    """The sizes of the terms of a problem, which free ρ and the tolerances of its units."""
+
+    variables: Array  # Each variable has been at most this large.
+    objective: Array  # The terms of φ have this size.
+    blocks: Array  # So have those of each entry of a block, with the variables at their largest.
+    first_blocks: Array
+    errors: Array  # The error of each entry is judged beside this size.
 
 
-class Task(Module):
-    """All that defines a run, but for its start."""
-
-    objective: Objective
-    region: Region
-    method: Method
-    rtol: Array | None
-    atol: Array | None
-    max_steps: int = dataclasses.field(metadata=STATIC)
-    history: bool | str = dataclasses.field(metadata=STATIC)
-    unrolled: bool = dataclasses.field(metadata=STATIC)
-    # This solves the subproblems of DCA by the same engine, so every rule here applies to them too.
-    solve: Callable[..., Result] = dataclasses.field(metadata=STATIC)
-    report: Callable[["Run"], None] | None = dataclasses.field(default=None, metadata=STATIC)
-    rows: NonlinearRows | None = None
-    # Whether φ has convex kinks for which this method keeps no multipliers.
-    has_plain_kinks: bool = dataclasses.field(default=False, metadata=STATIC)
-
-    @property
-    def lagrangian(self) -> Lagrangian:
-        return Lagrangian(self.objective, self.rows)
-
-    @property
-    def has_multipliers(self) -> bool:
-        return self.rows is not None or self.lagrangian.kink_count > 0
-
-    def refinement(self, run: "Run") -> Array | float:
-        """The share of the usual tolerance down to which a descent goes on.
-
-        A penalty magnifies the error of x in the multipliers, so they need finer steps. Kinks that
-        are still taken as written have no penalty.
-        """
-        if not self.has_multipliers:
-            return 1
-        penalised = (run.outer.sharpness > 0) | (self.rows is not None)
-        return jnp.where(penalised, 0.01, jnp.ones_like(run.outer.sharpness))
-
-    def with_kinks(self) -> "Task":
-        """The same task, with multipliers for its convex kinks."""
-        rows = None if self.rows is None else self.rows.with_kinks()
-        return self._replace(objective=self.objective.with_kinks(), rows=rows)
-
-    @property
-    def trusts_steps(self) -> bool:
-        """Whether the user's tolerances say what a small step is."""
-        return self.rtol is not None or self.atol is not None
-
-    @property
-    def checks_curvature(self) -> bool:
-        return self.method.checks_curvature() and not self.trusts_steps
-
-    @property
-    def learns_scales(self) -> bool:
-        """Whether the method steps by the D that the check measures."""
-        return self.checks_curvature and self.method.takes_scales() and not self.objective.curved
-
-    @property
-    def setting(self) -> Setting:
-        return Setting(self.objective, self.region, partial(self.solve, self))
-
-    def evaluate(self, run: "Run", x: Array) -> Point:
-        """The function that a run descends. r is in its value, and not in its gradient.
-
-        With multipliers it is the augmented Lagrangian, and φ itself is `Point.objective`.
-        """
-        if run.outer is not None:
-            point = self.lagrangian.evaluate(x, run.outer.augmentation)
-        elif self.unrolled:
-            point = self.objective.evaluate_safely(x, run.point.x)
-        else:
-            point = self.objective.evaluate(x)
-        return point.plus(self.region.penalty(x)) if self.region.penalised else point
-
-
-class Anchor(NamedTuple):
-    """The last point that was measured and found good, to which a run can go back."""
+class Accepted(NamedTuple):
+    """The last iterate that was measured and accepted, to which a run can go back."""
 
     point: Point
     scales: Array | None
     sizes: Sizes
-    pause: Array
-    augmentation: Augmentation
-    sharpness: Array
+    duals: Duals
     row_error: Array
-    reach: Array  # This is the length of x, with each variable at its largest.
 
-    @classmethod
-    def of(cls, run: "Run", given: Augmentation, row_error: Array, reach: Array) -> "Anchor":
-        sharpness = jnp.zeros_like(reach) if run.outer is None else run.outer.sharpness
-        kept = run.point, run.scales, run.sizes, run.pause
-        return cls(*kept, given, sharpness, row_error, reach)
+
+class Newton(NamedTuple):
+    """How Newton steps fare beside the descent, which decides how often a long run takes one."""
+
+    pace: Array  # A step of the descent has lately gained so much.
+    wait: Array  # So many of those lie between two Newton steps.
+    damping: Array  # This is Marquardt's parameter, as a share of the largest curvature.
+    leads: Array  # The last one gained more than the descent does for the same work.
 
 
 class Outer(NamedTuple):
-    """The state of the method of multipliers.
+    """The state of the method of multipliers."""
 
-    The worth of an update is about what it adds to the dual function: ρ times the squared shift.
-    """
-
-    augmentation: Augmentation
-    started: Array  # The sizes below have been measured.
-    largest: Array  # Each variable has been at most this large.
-    units: Array  # The softness of each row and kink is made from this size of its terms.
-    first_units: Array
-    pull: Array  # This is the size of the terms of φ.
-    stiffness: Array  # This is the penalty on the rows, with no units.
-    sharpness: Array  # This is the same for the kinks, or 0 while they are taken as written.
-    last_worth: Array
+    duals: Duals
+    units: Units
+    accepted: Accepted
+    best: Point  # This is the lowest feasible point that was measured. Until then, φ is infinite.
+    newton: Newton
     retreats: Array  # The searches have lately backtracked so much more than they have advanced.
-    decisions: Array  # The outer rule has acted so many times.
-    was_feasible: Array
-    anchor: Anchor
+    decisions: Array  # So many descents have been reviewed.
 
-    @classmethod
-    def at_start(cls, multipliers: Array, run: "Run") -> "Outer":
-        x, zero, none = run.point.x, jnp.zeros_like(run.point.fun), jnp.int32(0)
-        # A variable that starts at zero is guessed to be like the others.
-        typical = ratio(jnp.sum(jnp.abs(x)), jnp.sum(x != 0, dtype=x.dtype), 1)
-        blank = Augmentation(multipliers, multipliers, multipliers)
-        return cls(
-            augmentation=blank,
-            started=jnp.array(False),
-            largest=jnp.where(x == 0, FLOOR * typical, jnp.abs(x)),
-            units=jnp.ones_like(multipliers),
-            first_units=jnp.ones_like(multipliers),
-            pull=zero,
-            stiffness=zero,
-            sharpness=zero,
-            last_worth=zero,
-            retreats=none,
-            decisions=none,
-            was_feasible=jnp.array(False),
-            anchor=Anchor.of(run, blank, zero, zero),
-        )
+    @property
+    def begun(self) -> Array:
+        return self.duals.penalty > 0
 
 
 class Run(NamedTuple):
@@ -189,33 +89,31 @@ class Run(NamedTuple):
     def length(self, v: Array) -> Array:
         return length(v if self.scales is None else v / self.scales)
 
-    def nudged(self, task: Task, v: Array) -> tuple[Array, Array]:
-        """x + tv and t, for a finite difference."""
-        t = ratio(eps(v) ** 0.5 * self.sizes.size, self.length(v), 1)
-        return task.region.repair(self.point.x + t * v), t
-
     def enter_if(self, condition: Array, phase: int) -> "Run":
         return self._replace(phase=jnp.where(condition, phase, self.phase))
 
-    def afresh(self) -> "Run":
-        """The function has changed, so x is evaluated again and the old values of it are void."""
-        void = jnp.full_like(self.lowest, jnp.finfo(self.lowest.dtype).max)
-        again = self._replace(trial=self.point.x, last_stop=void, lowest=void)
-        return again._replace(phase=jnp.int32(DESCENDING), status=jnp.int32(Status.MAX_STEPS))
+    def with_outer(self, **fields: object) -> "Run":
+        return self._replace(outer=self.outer._replace(**fields))  # type: ignore[arg-type]
 
-    def end_if(self, condition: Any, status: Any) -> "Run":
-        """The last call whose condition holds decides the status."""
-        return self._replace(
-            phase=jnp.where(condition, DONE, self.phase),
-            status=jnp.where(condition, jnp.int32(status), self.status),
-        )
+    def afresh(self, x: Array) -> "Run":
+        """The function has changed, so a descent begins at x and the old values are void."""
+        void = jnp.full_like(self.lowest, jnp.finfo(self.lowest.dtype).max)
+        return self._replace(trial=x, last_stop=void, lowest=void, phase=jnp.int32(DESCENDING))
+
+    def judged(self, seen: Evidence) -> "Run":
+        """The run, ended if this evidence ends it."""
+        over, status = terminate(seen)
+        return self._replace(status=jnp.where(over, status, self.status)).enter_if(over, DONE)
 
 
 class Check(NamedTuple):
-    """A run after its check, and what the method of multipliers needs to know of that."""
+    """What the check of a point has found."""
 
-    run: Run
-    newton: Array  # The descent has left this step undone.
-    rescaled: Array  # The scales of the variables have changed.
-    smooth: Array  # The gradient has no jump nearby.
-    has_digits: Array  # φ is more than the rounding error of g − h.
+    run: Run  # It is ready for its next descent, should the evidence not end it.
+    evidence: Evidence
+    ended: Array  # The descent has stopped, and another of the same function would not help.
+    has_digits: Array | bool = True  # φ is more than the rounding error of g − h.
+    smooth: Array | bool = False  # The Hessian explains the gradients nearby, so there is no kink.
+    rescaled: Array | bool = False  # The scales of the variables have changed.
+    newton: Array | None = None  # The descent has left this step undone.
+    promise: Array | float = jnp.inf  # That step should gain so much, if it was sought.

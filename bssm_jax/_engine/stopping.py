@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from bssm_jax._base.numerics import dot, length, ratio
-from bssm_jax._engine.state import PAUSED, STOPPED, UPDATE, Run, Task
+from bssm_jax._engine.state import PAUSED, STOPPED, UPDATE, Run
+from bssm_jax._engine.task import Task
+from bssm_jax._engine.terminate import Evidence
 from bssm_jax._objective.point import Point
 from bssm_jax.constraints.faces import full_change
 from bssm_jax.methods.base import Move
-from bssm_jax.results import Status
 
 _MOST_IDLE = 6  # So many steps in a row that find no curvature are no chance.
 _LOPSIDED = 0.02  # In even units, the cosine between |x| and |∇φ| is about 0.6, far above this.
@@ -27,6 +28,9 @@ class Step(NamedTuple):
     finished: Array  # It gave the next iterate, by a search or as the first point of a descent.
     searched: Array  # It gave the next iterate by a search.
     retreated: Array  # It made the search backtrack.
+    non_finite: (
+        Array  # Its point was not finite, and there is no search that could retreat from it.
+    )
 
 
 class Watch(NamedTuple):
@@ -35,28 +39,31 @@ class Watch(NamedTuple):
 
 
 def check_step(task: Task, run: Run, watch: Watch, step: Step) -> tuple[Run, Watch]:
-    """Set the phase of a run that has taken this step.
-
-    A STOPPED run awaits the check. Only UNBOUNDED and the paper's own rule end a run here.
-    """
+    """Set the phase of a run that has taken this step. A STOPPED run awaits the check."""
+    scheme = task.scheme
     small = step.length < task.refinement(run) * run.sizes.tolerance(task.rtol, task.atol)
-    at_rest = _at_rest_on_kinks if task.method.takes_kinks() else _at_rest
-    stops, watch = at_rest(task, run, watch, step, small)
-    if task.learns_scales:
+    stops, watch = scheme.rests(task, run, watch, step, small)
+    if scheme.learns_scales:
         run = run._replace(pause=jnp.where(step.first & _lopsided(run.point), 0, run.pause))
         run = run.enter_if(step.finished & (run.nit >= run.pause), PAUSED)
     run = run.enter_if(step.searched & stops, STOPPED)
 
-    unbounded = step.searched & run.sizes.unbounded(run.point)
-    if task.has_multipliers:  # The penalty may only be too soft.
-        return run.enter_if(unbounded, UPDATE), watch
-    if task.trusts_steps and not task.method.escapes():  # This is the paper's rule, as printed.
-        has_moved = (step.length > 0) | (not task.method.backtracks())
-        run = run.end_if(step.searched & small & has_moved, Status.CONVERGED)
-    return run.end_if(unbounded, Status.UNBOUNDED), watch
+    unbounded, non_finite = step.searched & run.sizes.unbounded(run.point), step.non_finite
+    out_of_steps = step.finished & (run.phase != STOPPED) & (run.nit >= task.max_steps)
+    if task.has_multipliers:  # After the start, either failure may be the fault of the penalty.
+        run, non_finite = run.enter_if(unbounded | non_finite, UPDATE), non_finite & step.first
+        return run.judged(Evidence(non_finite=non_finite, out_of_steps=out_of_steps)), watch
+    # A search that gives up leaves x as it is, which is not what the paper calls a small step.
+    has_moved = step.searched & ((step.length > 0) | (not scheme.search.descends))
+    seen = Evidence(out_of_range=unbounded, non_finite=non_finite, out_of_steps=out_of_steps)
+    return run.judged(
+        seen._replace(small_step=scheme.ends_at_small_step & small & has_moved)
+    ), watch
 
 
-def _at_rest(task: Task, run: Run, watch: Watch, step: Step, small: Array) -> tuple[Array, Watch]:
+def at_small_step(
+    task: Task, run: Run, watch: Watch, step: Step, small: Array
+) -> tuple[Array, Watch]:
     """Whether the step is small, or the steps are only following rounding errors."""
     new, (s, u, _) = run.point, step.move
     # Near a minimiser φ is convex, so steps that find no curvature there are following noise.
@@ -64,18 +71,17 @@ def _at_rest(task: Task, run: Run, watch: Watch, step: Step, small: Array) -> tu
     idles = step.searched & (curvature <= 0) & (new.fun <= watch.level + step.noise)
     watch = _counted(watch, new, new.fun < watch.level - step.noise, idles)
     rounding = task.region.rounding(step.old.x if run.scales is None else step.old.x / run.scales)
-    is_idle = task.method.backtracks() & (watch.idle >= _MOST_IDLE)
+    is_idle = task.scheme.search.descends & (watch.idle >= _MOST_IDLE)
     return small | is_idle | (step.length <= rounding), watch
 
 
-def _at_rest_on_kinks(
-    task: Task, run: Run, watch: Watch, step: Step, small: Array
-) -> tuple[Array, Watch]:
+def on_kinks(task: Task, run: Run, watch: Watch, step: Step, small: Array) -> tuple[Array, Watch]:
     """Steps onto a kink are short, and H may have n kinks to learn before it finds a way on."""
     fell = (run.point.fun < watch.level - step.noise) & (step.length >= run.sizes.tolerance())
     watch = _counted(watch, run.point, fell, step.searched)
     is_idle = watch.idle >= _MOST_IDLE + run.point.x.size
-    return (small & (step.length > 0) & task.trusts_steps) | is_idle, watch
+    is_given = task.rtol is not None or task.atol is not None
+    return (small & (step.length > 0) & is_given) | is_idle, watch
 
 
 def _counted(watch: Watch, point: Point, fell: Array, idles: Array) -> Watch:

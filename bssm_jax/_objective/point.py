@@ -26,19 +26,10 @@ class Parts(NamedTuple):
     fun: Array  # This is φ as written.
     values: Array  # These are the rows as written.
     multipliers: Array  # These are the next ones.
-    row_worth: Array  # Taking them adds about this much to the dual function.
-    kink_worth: Array
+    ascent: Array  # Taking them adds about this much to the dual function.
     row_error: Array
-    kink_error: Array
+    gap: Array
     tied: Array  # x lies exactly on a convex kink.
-
-    @property
-    def worth(self) -> Array:
-        return self.row_worth + self.kink_worth
-
-    @property
-    def rows_dominate(self) -> Array:
-        return self.row_worth >= self.kink_worth
 
 
 class Point(NamedTuple):

@@ -1,4 +1,4 @@
-"""Convex kinks as support functions, and the sets on which their multipliers lie.
+"""Convex kinks and rows as support functions, and the sets on which their multipliers lie.
 
 A kink is σ(t), the maximum of y·t over y in a set Y. With a multiplier λ and μ = 1/ρ, for a
 penalty parameter ρ, it becomes the smooth y·t − μ‖y − λ‖²/2. Here y is the projection of
@@ -106,3 +106,47 @@ class Capped(NamedTuple):
 
 Support = Interval | Ball | Capped
 """A set Y. `value` spreads σ(t) over the entries of a centred t, so that they sum to it."""
+
+
+class Between(NamedTuple):
+    """lower ≤ t ≤ upper, for rows. Y is a line or a half-line, so σ is 0 or infinite."""
+
+    lower: Array
+    upper: Array
+
+    @property
+    def consistent(self) -> Array:
+        lower, upper = self
+        return jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
+
+    @property
+    def side(self) -> Array:
+        """The sign that a multiplier must have, or 0 if it may have either."""
+        return jnp.subtract(*(jnp.isfinite(a).astype(a.dtype) for a in self[::-1]))
+
+    def excess(self, t: Array, inside: Array | float = 0.0) -> Array:
+        """`inside`, clipped to lie between the distances of t from its two bounds."""
+        above, below = t - self.upper, t - self.lower
+        return jnp.where(inside < above, above, jnp.where(inside >= below, below, inside))
+
+    def distance(self, t: Array) -> Array:
+        """The distance of t from its nearer bound, or 0 if it has none."""
+        distance = jnp.minimum(jnp.abs(t - self.lower), jnp.abs(t - self.upper))
+        return jnp.where(jnp.isfinite(distance), distance, 0)
+
+    def project(self, t: Array, multipliers: Array, mu: Array) -> Array:
+        slack = -multipliers * mu
+        active = (slack < t - self.upper) | (slack >= t - self.lower)
+        return jnp.where(active, multipliers + ratio(self.excess(t, slack), mu), 0)
+
+    def on_side(self, y: Array, like: Array) -> Array:
+        """y, or 0 where it leans on another bound than `like` does."""
+        return jnp.where((y * jnp.sign(like) > 0) | (self.lower == self.upper), y, 0)
+
+    def residual(self, t: Array, y: Array) -> Array:
+        """t less the bound that y leans on. If it leans on neither, the excess over both."""
+        return jnp.where(y == 0, self.excess(t), t - jnp.where(y > 0, self.upper, self.lower))
+
+
+DualSet = Support | Between
+"""The set of the multipliers of one block."""

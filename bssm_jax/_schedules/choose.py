@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from bssm_jax._base import meshes
 from bssm_jax._base.pytree import is_traced, take
 from bssm_jax._derivatives import solve as _solve
-from bssm_jax._engine.state import Task
+from bssm_jax._engine.task import Task
 from bssm_jax._schedules import batches, devices, lanes, threads
 from bssm_jax._schedules.footprint import Footprint
 from bssm_jax._schedules.progress import Tally

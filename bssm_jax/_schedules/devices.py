@@ -11,7 +11,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec, Shard
 
 from bssm_jax._base import meshes
 from bssm_jax._base.pytree import PyTree, T, is_traced
-from bssm_jax._engine.state import Task
+from bssm_jax._engine.task import Task
 from bssm_jax._schedules.footprint import operations
 
 AnyMesh = Mesh | AbstractMesh

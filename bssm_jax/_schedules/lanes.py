@@ -15,7 +15,8 @@ from bssm_jax._base.pytree import T, select, take
 from bssm_jax._engine import descend, ends
 from bssm_jax._engine.descend import Descent
 from bssm_jax._engine.loop import review
-from bssm_jax._engine.state import DESCENDING, DONE, Run, Task
+from bssm_jax._engine.state import DESCENDING, DONE, Run
+from bssm_jax._engine.task import Task
 from bssm_jax.results import Result
 
 _REFILL = 0.1  # the share of idle lanes at which to stop and refill; a refill costs about a trip

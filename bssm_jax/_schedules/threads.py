@@ -21,7 +21,7 @@ from jax import Array, lax
 
 from bssm_jax._base import debugging
 from bssm_jax._derivatives import solve as _solve
-from bssm_jax._engine.state import Task
+from bssm_jax._engine.task import Task
 from bssm_jax._schedules import xla_cpu
 from bssm_jax._schedules.footprint import Footprint
 from bssm_jax._schedules.progress import Tally

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bssm_jax._base.numerics import ratio
+from bssm_jax._base.numerics import dot, eps
 from bssm_jax._base.pytree import STATIC, Layout, Module
 from bssm_jax._objective.kinks import EITHER
+from bssm_jax._objective.smoothing import AtKinks, Smoothing, with_slopes
+from bssm_jax._objective.supports import Between
 from bssm_jax._objective.tracing import Traced
 from bssm_jax.constraints.nonlinear import Nonlinear
 
@@ -47,34 +49,30 @@ class NonlinearRows(Module):
         return self._replace(values=self.values.with_kinks(signs=EITHER))
 
     @property
-    def consistent(self) -> Array:
-        lower, upper = self.lower, self.upper
-        return jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
+    def bounds(self) -> Between:
+        return Between(self.lower, self.upper)
 
-    def excess(self, values: Array, inside: Array | float = 0.0) -> Array:
-        """`inside`, clipped to lie between the distances of the values from their two bounds."""
-        above, below = values - self.upper, values - self.lower
-        return jnp.where(inside < above, above, jnp.where(inside >= below, below, inside))
+    def smoothed(
+        self, x: Array, own: Smoothing, inner: Smoothing
+    ) -> tuple[Array, Array, list[AtKinks]]:
+        """The rows' term of the Lagrangian, their values as written, and what each block showed.
 
-    def project(self, values: Array, multipliers: Array, softness: Array) -> tuple[Array, Array]:
-        """The shift μ(y − λ), and the next multipliers y.
-
-        y is λ + (value − bound)/μ, projected on the half-line or the line that the bounds allow.
+        The first block is the rows themselves, and the others are the kinks inside them.
         """
-        slack = -multipliers * softness
-        shift = self.excess(values, slack)
-        active = (slack < values - self.upper) | (slack >= values - self.lower)
-        return shift, jnp.where(active, multipliers + ratio(shift, softness), 0)
-
-    def residual(self, values: Array, multipliers: Array) -> Array:
-        """The distance of each row from the bound that its multiplier leans on, or from both."""
-        leaning = values - jnp.where(multipliers > 0, self.upper, self.lower)
-        return jnp.abs(jnp.where(multipliers == 0, self.excess(values), leaning))
-
-    def gap(self, values: Array) -> Array:
-        """The distance of each row from its nearer bound, or 0 if it has none."""
-        gap = jnp.minimum(jnp.abs(values - self.lower), jnp.abs(values - self.upper))
-        return jnp.where(jnp.isfinite(gap), gap, 0)
+        t, values, kinks = self.values.smoothed(x, inner)
+        bounds, (old, mu, nudges) = self.bounds, own
+        if mu is None:
+            # A row that has no multiplier still says which of its kinks would be convex.
+            y = old
+            term = dot(y + jnp.where(y == 0, eps(y) ** 4 * bounds.side, 0), t)
+        else:
+            y = bounds.project(t, old, mu)
+            term = with_slopes(dot(bounds.excess(t, -old * mu), old + y) / 2, [t], [y])
+        gaps = jnp.abs(bounds.residual(values, y))
+        if kinks:
+            gaps += jnp.where(y == 0, 0, jnp.abs(values - t))
+        rows = AtKinks(t, y, gaps, jnp.zeros(y.shape, bool))
+        return term + jnp.sum(nudges), values, [rows, *kinks]
 
     def split(self, flat: Array) -> tuple[Array, ...]:
         """An array for each `Nonlinear`, from the last axis of `flat`."""

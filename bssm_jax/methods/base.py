@@ -40,36 +40,29 @@ class Proposal(NamedTuple):
     face: Face
     beta: Array  # It is 0 if the method has none.
     nfev: Array | int = 0  # So many evaluations were spent on finding y.
-    failure: Array | int = 0  # This is a `Status` if there is no y.
+    unbounded: Array | bool = False  # There is no y, since its subproblem has no minimiser.
     solved: Array | bool = True  # y is known to minimise its subproblem.
+
+
+class Traits(NamedTuple):
+    """What kind of method it is. The parts of a run are chosen from these, once."""
+
+    needs_split: bool = True  # It uses g and h apart, and not only φ.
+    solves_subproblems: bool = False  # y minimises g less a linear term, so y = x is critical.
+    backtracks: bool = False  # y is pulled back towards x until φ(y) is low enough.
+    escapes: bool = False  # A run moves on from a kink of h or a saddle.
+    takes_scales: bool = False  # It steps in x / D, for the D of `Point.scales`.
+    checks_curvature: bool = False  # A stop is examined with products of the Hessian.
+    is_nonsmooth: bool = False  # g may have kinks that have no multipliers.
+    is_costly: bool = True  # A proposal costs more than the branch that skips one.
 
 
 class Method(Module, abc.ABC):
     """A rule for y_k. The search along y_k − x_k and the decision to stop are the same for all."""
 
-    def needs_split(self) -> bool:
-        """Whether it uses g and h apart, and not only φ."""
-        return True
-
-    def takes_scales(self) -> bool:
-        """Whether it steps in x / D, for the D of `Point.scales`. If not, it has its own units."""
-        return False
-
-    def checks_curvature(self) -> bool:
-        """Whether a stop is examined with products of the Hessian, and not only by probes."""
-        return False
-
-    def takes_kinks(self) -> bool:
-        """Whether g may have kinks. Then the search is Wolfe's, and gradients check a stop."""
-        return False
-
-    def solves_subproblems(self) -> bool:
-        """Whether y minimises g less a linear term, so that y = x shows x to be critical."""
-        return False
-
-    def costly(self) -> bool:
-        """Whether a proposal costs more than the branch that skips one that is not needed."""
-        return True
+    @property
+    @abc.abstractmethod
+    def traits(self) -> Traits: ...
 
     def check(self, region: Region) -> None:
         """Raise ValueError if the method cannot work on this region."""
@@ -77,18 +70,6 @@ class Method(Module, abc.ABC):
     @abc.abstractmethod
     def boost_rule(self) -> Boost:
         """The rule for λ."""
-
-    def backtracks(self) -> bool:
-        """Whether y is pulled back towards x until φ(y) is low enough."""
-        return False
-
-    def search(self) -> tuple[Boost, bool]:
-        """All that Step 4 needs: the rule for λ, and whether to backtrack."""
-        return self.boost_rule(), self.backtracks()
-
-    def escapes(self) -> bool:
-        """Whether a run moves on when a probe finds that it has stopped on a kink or a saddle."""
-        return False
 
     def for_penalties(self, size: int, kinked: bool) -> "Method":
         """The method, made ready for the uneven curvature of an augmented Lagrangian."""

@@ -12,7 +12,7 @@ from bssm_jax._base.pytree import STATIC, Scalar, select
 from bssm_jax._objective.point import Point
 from bssm_jax.constraints.base import Face, Region
 from bssm_jax.constraints.faces import full_change, full_gradient
-from bssm_jax.methods.base import Method, Move, Proposal, Setting
+from bssm_jax.methods.base import Method, Move, Proposal, Setting, Traits
 from bssm_jax.methods.beta import BB2, Curvature, Fixed, Rule
 from bssm_jax.methods.boost import Armijo, Boost, Off, Secant
 from bssm_jax.methods.scaling import BFGS, LBFGS, Identity, Scaling
@@ -85,17 +85,16 @@ class BSSM(Method):
         """
         return _Nonsmooth(scaling=BFGS(), boost=Off())
 
-    def needs_split(self) -> bool:
-        return self.scaling.needs_h
-
-    def takes_scales(self) -> bool:
-        return self.backtrack and self.scaling._takes_scales
-
-    def checks_curvature(self) -> bool:
-        return True
-
-    def costly(self) -> bool:
-        return self.scaling._costly
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            needs_split=self.scaling.needs_h,
+            backtracks=self.backtrack,
+            escapes=self.probe,
+            takes_scales=self.backtrack and self.scaling._takes_scales,
+            checks_curvature=True,
+            is_costly=self.scaling._costly,
+        )
 
     def check(self, region: Region) -> None:
         if region.constrained and not self.scaling._projects(region):
@@ -107,12 +106,6 @@ class BSSM(Method):
 
     def boost_rule(self) -> Boost:
         return self.boost
-
-    def backtracks(self) -> bool:
-        return self.backtrack
-
-    def escapes(self) -> bool:
-        return self.probe
 
     def for_penalties(self, size: int, kinked: bool) -> "BSSM":
         return self._replace(scaling=self.scaling._for_penalties(size, kinked))
@@ -195,8 +188,9 @@ class BSSM(Method):
 
 
 class _Nonsmooth(BSSM):
-    def takes_kinks(self) -> bool:
-        return True
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(is_nonsmooth=True)
 
     def check(self, region: Region) -> None:
         if region.opaque:

@@ -14,7 +14,7 @@ from bssm_jax._objective.objective import as_vector
 from bssm_jax._objective.point import Point
 from bssm_jax.constraints.base import Face
 from bssm_jax.constraints.faces import full_gradient
-from bssm_jax.methods.base import Method, Move, Proposal, Setting
+from bssm_jax.methods.base import Method, Move, Proposal, Setting, Traits
 from bssm_jax.methods.boost import Armijo, Boost, Off
 from bssm_jax.results import Status
 
@@ -48,8 +48,9 @@ class DCA(Method):
     def boost_rule(self) -> Boost:
         return Off()
 
-    def solves_subproblems(self) -> bool:
-        return True
+    @property
+    def traits(self) -> Traits:
+        return Traits(solves_subproblems=True)
 
     def _proximal(self) -> Scalar:
         """Adding (σ/2)‖x‖² to both parts adds (σ/2)‖y − x‖² to the subproblem."""
@@ -64,7 +65,7 @@ class DCA(Method):
         x, w = point.x, objective.subgradient(point.x)
         c = jnp.asarray(self._proximal(), x.dtype)
         nfev: Array | int = 0
-        failure: Array | int = 0
+        unbounded: Array | bool = False
         solved: Array | bool = True
         if self.subproblem is None:
             inner = solve(lambda y: g.retraced(y) - dot(w - c / 2 * (y - x), y - x), x)
@@ -73,7 +74,7 @@ class DCA(Method):
                 # Smoothing leaves y a little off its kinks, so x itself may be better.
                 y = jnp.where(inner.fun < g(x) + region.penalty(x) - point.noise, y, x)
             # An inexact y still lowers φ. Only a subproblem with no minimiser ends the run.
-            failure = jnp.where(inner.status == int(Status.UNBOUNDED), inner.status, 0)
+            unbounded = inner.status == int(Status.UNBOUNDED)
         else:
             y = objective.call(self.subproblem, w + c * x, c)
             y = as_vector("subproblem", y, objective.layout)
@@ -81,7 +82,7 @@ class DCA(Method):
             step = ratio(_NUDGE * length(y), magnitude(point.gradient))
             face = region.proximal(y - step * point.gradient, face, step)[1]
         slope = dot(full_gradient(region, face, x, point.gradient), y - x)
-        return Proposal(y, y - x, slope, face, jnp.zeros_like(slope), nfev, failure, solved), None
+        return Proposal(y, y - x, slope, face, jnp.zeros_like(slope), nfev, unbounded, solved), None
 
 
 class BDCA(DCA):

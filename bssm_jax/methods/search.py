@@ -3,6 +3,8 @@
 It has no loop of its own, so the runs of a batch never wait for each other's searches.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ from bssm_jax._base.pytree import select
 from bssm_jax._objective.point import Point
 from bssm_jax.constraints.base import Face, Region
 from bssm_jax.constraints.faces import full_change
-from bssm_jax.methods.base import Method, Proposal
+from bssm_jax.methods.base import Proposal
 from bssm_jax.methods.boost import Boost, Ray
 
 SUFFICIENT = 1e-4  # φ(y) − φ(x) must reach this share of the slope.
@@ -61,23 +63,29 @@ class Verdict(NamedTuple):
     rule: Any  # This is the next state of the boost rule.
 
 
-def review(
-    method: Method,
-    region: Region,
-    face: Face,
-    line: Line,
-    rule: Any,
-    x: Point,
-    trial: Point,
-    noise: Array,
-    resolution: Array,
-) -> Verdict:
-    """Take in the evaluation of the trial point.
+class Ground(NamedTuple):
+    """What a search goes by."""
 
-    Values of φ that differ by less than `noise` tell nothing, and slopes decide instead.
-    No step shorter than `resolution` is worth backtracking to.
-    """
-    (boost, backtracks), finite, at_y = method.search(), trial.finite, line.boost == 0
+    boost: Boost
+    region: Region
+    face: Face
+    noise: Array  # Values of φ that differ by less tell nothing, and slopes decide instead.
+    resolution: Array  # No shorter step is worth backtracking to.
+
+
+class Search(NamedTuple):
+    """A line search. `review(ground, line, rule, x, trial)` takes in one evaluation."""
+
+    review: Callable[[Ground, Line, Any, Point, Point], Verdict]
+    descends: bool  # It takes no point at which φ is higher, or is not finite.
+    brackets: bool = False  # It narrows down on a kink, and may end with a trial beyond it.
+
+
+def _review(
+    backtracks: bool, ground: Ground, line: Line, rule: Any, x: Point, trial: Point
+) -> Verdict:
+    boost, region, face, noise, resolution = ground
+    finite, at_y = trial.finite, line.boost == 0
     trial = select(finite | line.opens, trial, x)  # This keeps NaN out of unrolled derivatives.
     slope = line.slope_at(region, face, x, trial)
     # Stretching a step would stretch its rounding errors too, and carry it off its face.
@@ -113,6 +121,15 @@ def review(
     return Verdict(~(boosts | retreats), best, next_trial, line, rule)
 
 
+BACKTRACKING = Search(partial(_review, True), descends=True)
+AS_PRINTED = Search(partial(_review, False), descends=False)
+
+
+def parabola_minimum(slope: Array, change: Array, otherwise: float = 0) -> Array:
+    """The share of a step at which the parabola with this slope and this change is least."""
+    return ratio(-slope, 2 * (change - slope), otherwise)
+
+
 def _trusted(by_values: Array, by_slopes: Array, noise: Array) -> Array:
     """A change in φ, which the slopes at both ends give more exactly if it is only noise."""
     return jnp.where(jnp.abs(by_values) > noise, by_values, by_slopes)
@@ -123,7 +140,7 @@ def _judge_y(change: Array, slope_x: Array, slope_y: Array, noise: Array) -> tup
     # At the edge of its domain φ can be so steep that no step gains a fair share of the slope.
     flattened = (change < -noise) & (slope_y <= -slope_x / 2)
     change = _trusted(change, (slope_x + slope_y) / 2, noise)
-    shrink = jnp.clip(ratio(-slope_x, 2 * (change - slope_x)), *_CUTS)
+    shrink = jnp.clip(parabola_minimum(slope_x, change), *_CUTS)
     return flattened | (change <= SUFFICIENT * slope_x), shrink
 
 

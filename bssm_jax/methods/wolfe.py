@@ -7,34 +7,22 @@ the step from which BFGS learns where the kink is (Lewis and Overton, 2013).
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
 from bssm_jax._base.numerics import length
 from bssm_jax._base.pytree import select
 from bssm_jax._objective.point import Point
-from bssm_jax.constraints.base import Face, Region
-from bssm_jax.methods.base import Method
-from bssm_jax.methods.search import MOST_TRIALS, SUFFICIENT, Line, Verdict
+from bssm_jax.methods.search import MOST_TRIALS, SUFFICIENT, Ground, Line, Search, Verdict
 
 _RISEN = 0.5  # This share of the slope at x may be left. With 0.9, BFGS takes more steps.
 
 
-def review(
-    method: Method,
-    region: Region,
-    face: Face,
-    line: Line,
-    rule: Any,
-    x: Point,
-    trial: Point,
-    noise: Array,
-    resolution: Array,
-) -> Verdict:
-    """As `search.review`. The trial is always x + d, and `line.y` is the longest good step.
+def _review(ground: Ground, line: Line, rule: Any, x: Point, trial: Point) -> Verdict:
+    """The trial is always x + d, and `line.y` is the longest good step.
 
     A search that narrows down on a kink ends with a trial beyond it, even if x cannot move.
     """
     assert line.bracket is not None
+    _, region, face, noise, resolution = ground
     slope, change = line.slope_at(region, face, x, trial), trial.fun - x.fun
     shortest, longest = line.bracket
     # Where values tell nothing, the slopes of a convex φ bound its change.
@@ -53,3 +41,6 @@ def review(
     bracket = shortest / t, longest / t
     line = line.scaled(t)._replace(trials=line.trials + 1, y=best, bracket=bracket)
     return Verdict(finished, best, region.repair(x.x + line.d), line, rule)
+
+
+WOLFE = Search(_review, descends=True, brackets=True)

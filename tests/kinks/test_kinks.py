@@ -199,7 +199,7 @@ def test_a_fit_moves_with_the_rows_that_it_passes_through(dtype, method):
         result = bssm.minimize(deviations, None, np.zeros(4), (A, b), method=method)
         return jnp.append(result.x, result.fun)
 
-    modes = (jax.jacfwd, jax.jacrev) if method.backtracks() else (jax.jacrev,)
+    modes = (jax.jacfwd, jax.jacrev) if method.traits.backtracks else (jax.jacrev,)
     value, *jacobians = jax.jit(lambda b: [fit(b), *(mode(fit)(b) for mode in modes)])(B)
     residuals = A @ np.asarray(value[:4]) - B
     through = np.argsort(abs(residuals))[:4]

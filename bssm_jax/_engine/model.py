@@ -1,0 +1,158 @@
+"""The one model of every problem: φ, whose kinks and rows are blocks σ(t(x)) of one kind.
+
+σ(t) is the maximum of y·t over a `DualSet` of multipliers y, which is bounded for a kink and not
+for a row. In the augmented Lagrangian a block becomes y·t − μ‖y − λ‖²/2, where y is the projection
+of λ + t/μ on that set. The gradient is then that of the ordinary Lagrangian at y, and y is the next
+multiplier. Blocks nest. Their multipliers lie in one flat vector: those of the rows, of the kinks
+in φ, and of the kinks in the rows.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bssm_jax._base.numerics import dot, eps, full_precision, ratio
+from bssm_jax._base.pytree import Module
+from bssm_jax._engine.outer import Duals
+from bssm_jax._engine.sizes import shares
+from bssm_jax._objective import sums
+from bssm_jax._objective.objective import Objective, Terms
+from bssm_jax._objective.point import Parts, Point
+from bssm_jax._objective.smoothing import AtKinks, Smoothing
+from bssm_jax._objective.supports import DualSet
+from bssm_jax._objective.tracing import Traced
+from bssm_jax.constraints.rows import NonlinearRows
+
+
+class Evaluation(NamedTuple):
+    """What went into a value of the Lagrangian."""
+
+    smooth_fun: Array  # This is φ with its kinks smoothed.
+    terms: Terms  # These are φ as written.
+    values: Array  # These are the rows as written.
+    blocks: AtKinks
+
+
+class Model(Module):
+    objective: Objective
+    rows: NonlinearRows | None = None
+
+    def with_kinks(self) -> "Model":
+        """The same model, with a block for each convex kink."""
+        return Model(self.objective.with_kinks(), self.rows and self.rows.with_kinks())
+
+    @property
+    def _functions(self) -> list[Traced]:
+        return [self.objective.kinked, *([self.rows.values] if self.rows else [])]
+
+    @property
+    def blocks(self) -> list[tuple[DualSet, tuple[int, ...]]]:
+        """The set and the shape of each block. One σ runs along the last axis."""
+        rows = [(self.rows.bounds, (self.row_count, 1))] if self.rows else []
+        return [*rows, *(block for function in self._functions for block in function.blocks)]
+
+    @property
+    def size(self) -> int:
+        """The number of multipliers."""
+        return sum(math.prod(shape) for _, shape in self.blocks)
+
+    @property
+    def row_count(self) -> int:
+        return self.rows.lower.size if self.rows else 0
+
+    @property
+    def is_row(self) -> Array:
+        return jnp.arange(self.size, dtype=jnp.int32) < self.row_count
+
+    @property
+    def in_objective(self) -> slice:
+        """Where the kinks of φ have their multipliers."""
+        return slice(self.row_count, self.row_count + self.objective.kinked.kink_count)
+
+    @property
+    def has_kinks(self) -> bool:
+        return self.size > self.row_count
+
+    @property
+    def knows_every_kink(self) -> bool:
+        """Whether there are kinks, and nothing else could hide one that has no multiplier."""
+        return self.has_kinks and all(f.kinks and f.kinks.complete for f in self._functions)
+
+    def pooled(self, entries: Array, reduce: Callable[..., Array]) -> Array:
+        """A reduction of the entries of each σ, given to each of them."""
+        parts, start = [entries[:0]], 0
+        for _, shape in self.blocks:
+            part = entries[start : (start := start + math.prod(shape))].reshape(shape)
+            parts.append(jnp.broadcast_to(reduce(part, -1, keepdims=True), shape).ravel())
+        return jnp.concatenate(parts)
+
+    def lagrangian(
+        self, x: Array, smoothing: Smoothing, restoring: Array | bool = False
+    ) -> tuple[Array, Evaluation]:
+        """The augmented Lagrangian, or the ordinary one if the smoothing has no μ."""
+        own = self.in_objective
+        fun, terms, seen = self.objective.smoothed(x, smoothing.part(own))
+        value, values = fun, x[:0]
+        if self.rows:
+            parts = smoothing.part(slice(own.start)), smoothing.part(slice(own.stop, None))
+            term, values, (rows, *inner) = self.rows.smoothed(x, *parts)
+            value, seen = jnp.where(restoring, 0, fun) + term, [rows, *seen, *inner]
+        return value, Evaluation(fun, terms, values, AtKinks.joined(seen))
+
+    def differentiated(
+        self, x: Array, multipliers: Array, mu: Array | None, restoring: Array
+    ) -> tuple[Array, Array, Array, Evaluation]:
+        """The Lagrangian, its gradient, the weight of each block in it, and what went into it."""
+
+        def value(x: Array, nudges: Array) -> tuple[Array, Evaluation]:
+            return self.lagrangian(x, Smoothing(multipliers, mu, nudges), restoring)
+
+        def both(x: Array) -> tuple:
+            return jax.value_and_grad(value, (0, 1), has_aux=True)(x, jnp.zeros_like(multipliers))
+
+        with full_precision():
+            (fun, found), (gradient, weights) = sums.fused(both, x, self.objective.phi.jaxpr)
+        return fun, gradient, weights, found
+
+    def evaluate(self, x: Array, duals: Duals, sizes: Array) -> Point:
+        """The augmented Lagrangian at x. The errors of the blocks are judged beside `sizes`."""
+        # In a restoration the rows keep no multipliers, so that their term is the violation.
+        idle, mu = self.is_row & duals.restoring, duals.mu
+        old = jnp.where(idle, 0, duals.multipliers)
+        fun, gradient, weights, found = self.differentiated(x, old, mu, duals.restoring)
+        new, phi = found.blocks.multipliers, found.terms
+        ascent = dot(jnp.abs(weights) * mu, jnp.where(idle, 0, new - old) ** 2)
+        tied = jnp.any(found.blocks.tied & (weights > 0))
+        errors = self.row_error(found.blocks.gaps, sizes), self.gap(found, weights, sizes)
+        size = jnp.where(duals.restoring, jnp.abs(fun), phi.size + jnp.abs(fun - phi.value))
+        parts = Parts(phi.value, found.values, new, ascent, *errors, tied)
+        return Point.of(x, fun, gradient, size)._replace(parts=parts)
+
+    def row_error(self, residuals: Array, sizes: Array) -> Array:
+        """The largest residual of a row, beside the size of its terms."""
+        return jnp.max(ratio(residuals[: self.row_count], sizes[: self.row_count]), initial=0)
+
+    def gap(
+        self, found: Evaluation, weights: Array, sizes: Array, more: Array | float = 0
+    ) -> Array:
+        """The gap that the kinks leave between φ and the Lagrangian, beside their own terms.
+
+        For a convex φ it bounds the error of the value. Only the part of a term that x can move
+        counts, so that neither a constant nor a far outlier hides the gap.
+        """
+        own, phi = self.in_objective, found.terms
+        if own.start == own.stop:
+            return jnp.zeros_like(phi.value)
+        sizes = (sizes / self.pooled(jnp.ones_like(sizes), jnp.sum))[own]
+        weights, gaps = jnp.abs(weights[own]), found.blocks.gaps[own]
+        # The sum by entries keeps its digits. The difference also shows a function misread.
+        whole = jnp.abs(phi.value - found.smooth_fun) - 4 * eps(sizes) * phi.size
+        gap = jnp.maximum(dot(weights, gaps), whole) + more
+        # No descent can bring x nearer to a kink than the length of its finest step.
+        gap -= dot(weights, jnp.minimum(gaps, shares(sizes).rtol * sizes))
+        limit = jnp.minimum(jnp.abs(phi.value), dot(weights, sizes))
+        return ratio(gap, limit, (gap > 0).astype(gap.dtype))
