@@ -3,6 +3,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 PINS ?=
+SEED ?= 0
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 CUDA := .venv-cuda
@@ -20,8 +21,9 @@ test-all: $(VENV)/.with-test
 	BSSM_OPTIMISE=1 $(PYTEST) -m optimised
 
 # How far each status can be trusted. SETS may name some of the sets, or add --details.
+# SEED draws other problems for the set `generated`.
 scoreboard: $(VENV)/.with-test
-	$(BIN)/python benchmarks/scoreboard.py $(SETS)
+	$(BIN)/python benchmarks/scoreboard.py $(SETS) --seed $(SEED)
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """How far each status can be trusted, on every set of problems that it is judged on."""
 
 import argparse
+import functools
 import itertools
 import os
 from pathlib import Path
@@ -13,7 +14,7 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 import jax
 import numpy as np
 from common import geometric_mean, header, row, setup
-from scores import constrained, kinked, nonsmooth, smooth, textbook
+from scores import constrained, drawn, kinked, nonsmooth, smooth, textbook
 
 import bssm_jax as bssm
 
@@ -27,6 +28,7 @@ SETS = {
     "hock_schittkowski": constrained.hock_schittkowski,
     "kinks": kinked.kinks,
     "nonsmooth": nonsmooth.nonsmooth,
+    "generated": drawn.generated,
 }
 
 
@@ -51,8 +53,10 @@ def details(verdicts):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("--details", action="store_true", help="show each problem")
+    parser.add_argument("--seed", type=int, default=0, help="of the set `generated`")
     parts = setup(__doc__, SETS, parser=parser)
     options = parser.parse_args()
+    SETS["generated"] = functools.partial(drawn.generated, options.seed)
     columns = "set", "precision", "runs", "right", "false statuses", "honest failures"
     header("Evaluations are a geometric mean over the runs.", *columns, "evaluations")
     for part in parts:

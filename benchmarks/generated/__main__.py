@@ -13,7 +13,7 @@ from generated.families import FAMILIES
 
 
 def _options():
-    parser = argparse.ArgumentParser(prog="python -m generated", description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", help=f"any of: {', '.join(FAMILIES)}")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--dtype", choices=DTYPES)

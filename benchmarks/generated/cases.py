@@ -56,7 +56,8 @@ class Case(NamedTuple):
     @property
     def command(self):
         seed, family, dtype, *_ = self.program
-        return f"python -m generated {family} --dtype {dtype} --seed {seed} --draw {self.draw}"
+        options = f"--dtype {dtype} --seed {seed} --draw {self.draw}"
+        return f"python benchmarks/generate.py {family} {options}"
 
     def written(self, x):
         """A flat point as the solver takes it."""
