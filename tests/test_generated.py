@@ -117,6 +117,8 @@ def test_only_a_critical_point_is_right_if_the_problem_is_not_convex(family):
 
 
 def test_infeasible_is_honest_only_at_a_local_minimum_of_the_violation():
+    way = unflawed("way_past_discs")
+    assert verdict(way, np.zeros(way.model.n), Status.INFEASIBLE).false
     spheres = unflawed("fit_on_spheres")
     assert verdict(spheres, np.zeros(12), Status.INFEASIBLE).false
     trapped = spheres.model.replace(lower=np.full(12, -0.1), upper=np.full(12, 0.1))

@@ -125,17 +125,21 @@ def _attempt(program, draw, rng):
     model = change.inverse().applied(tame.astype(float))
 
     guess = rng.normal(size=model.n)
-    truth = _truth(model, guess)
-    if truth.status == "unknown" or (truth.x is not None and not _moderate(truth.x, flaw)):
+    if not _clear(truth := _truth(model, guess), flaw):
         return None
+    truth = truth if model.convex else oracle.Answer(truth.status)
     start = _pick(rng, {k: k != "stale_state" or program.runner == "Solver" for k in STARTS})
     x0 = STARTS[start](model, change, guess if truth.x is None else truth.x, rng)
     return Case(program, draw, flaw, scaling, start, data, x0, change, model, truth)
 
 
-def _moderate(x, flaw):
-    """A solution far out is not well scaled, and may reach the tame outliers."""
-    return np.abs(x).max() < (10 if flaw == "outliers" else 300)
+def _clear(truth, flaw):
+    """A solution far out may reach the tame outliers, or exist only because of rounding."""
+    if flaw == "no_feasible_point":
+        return truth.status == "infeasible"
+    if truth.status == "optimal":
+        return np.abs(truth.x).max() < (10 if flaw == "outliers" else 300)
+    return truth.status != "unknown"
 
 
 def _truth(model, guess):
@@ -145,4 +149,4 @@ def _truth(model, guess):
     if not model.convex_rows:
         kept = tuple(rows for rows in model.curved if rows.convex)
         model = oracle.without_objective(model.replace(curved=kept))
-    return oracle.Answer(oracle.solve(oracle.majorant(model, np.abs(guess))).status)
+    return oracle.solve(oracle.majorant(model, np.abs(guess)))

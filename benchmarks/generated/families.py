@@ -172,7 +172,7 @@ def concave_transport(rng):
 
 
 @family
-def robust_log_penalty(rng, m=30, n=10):
+def robust_log_penalty(rng, m=20, n=6):
     fit, weight = term("abs", *_regression(rng, m, n, 3), 2 / m), rng.uniform(0.1, 0.5)
     concave = entries("abs_less_log", n, weight=weight, sign=-1)
     return model(n, fit, entries("abs", n, weight=weight), concave)

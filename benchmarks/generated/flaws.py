@@ -29,7 +29,7 @@ def constant(model, rng, single):
 
 def outliers(model, rng, single):
     fit = model.terms[0] if model.terms else None
-    if fit is None or fit.diagonal or fit.atom not in ("abs", "pinball", "hinge"):
+    if fit is None or len(fit.b) < 2 * model.n or fit.atom not in ("abs", "pinball", "hinge"):
         return None
     hit = (rng.permutation(len(fit.b)) < 3)[:, None]
     signs = rng.choice([-1, 1], hit.shape)
@@ -52,6 +52,9 @@ def inert_cost(model, rng, single):
 
 def ties(model, rng, single):
     """The objective's data lie on a coarse grid, so many minimisers are degenerate."""
+
+    if not (model.terms or model.convex):
+        return None
 
     def coarse(a):
         return np.round(2 * a) / 2
@@ -87,7 +90,7 @@ def redundant_rows(model, rng, single):
 
 
 def infinite_bounds(model, rng, single):
-    if model.region != "box" or any(t.sign < 0 for t in model.terms):
+    if model.region != "box" or not model.convex:
         return None
 
     def dropped(side, infinity, share):

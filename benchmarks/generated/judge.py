@@ -11,19 +11,21 @@ import bssm_jax as bssm
 from generated import oracle, writing
 from generated.cases import Case
 from generated.flaws import FAR
+from generated.infeasibility import violation_can_fall
 from generated.model import entries
 
 
 class Tolerances(NamedTuple):
     value: float  # beside the size of the terms of φ
     rows: float  # beside the size of a row's terms
+    offset: float  # of a row, beside an offset of x, which the manual counts among its terms
     x: float  # beside the size of x
     tilt: float  # x is judged only if a change of the gradient by this much hardly moves it
 
 
 TOLERANCES = {
-    "float32": Tolerances(1e-3, 1e-3, 5e-2, 1e-2),
-    "float64": Tolerances(1e-5, 1e-6, 1e-3, 1e-3),
+    "float32": Tolerances(1e-3, 1e-3, 5e-5, 5e-2, 1e-2),
+    "float64": Tolerances(1e-5, 1e-6, 5e-9, 1e-3, 1e-3),
 }
 _ROUNDINGS = 16  # So many roundings of x, or of the terms of a sum, are never held against a run.
 
@@ -66,10 +68,10 @@ def judge(case, result):
 def _converged(case, z, result):
     if not np.isfinite(z).all():
         return "false", "x is not finite"
-    if (violation := case.model.violation(z)) > _row_tolerance(case):
-        return "false", "x is not feasible", violation
     if case.truth.status == "unbounded":
         return "false", "there is no minimum"
+    if (violation := case.model.violation(z)) > _row_tolerance(case):
+        return "false", "x is not feasible", violation
     if (error := _misreport(case, result)) > 0:
         return "false", "fun is not φ(x)", error
     tolerance = _value_tolerance(case, z)
@@ -90,7 +92,7 @@ def _infeasible(case, z, result):
     violation = case.model.violation(z)
     if case.model.convex_rows:
         return "false", "there is a feasible point", violation
-    if not violation > _row_tolerance(case) / 100 or _violation_can_fall(case.model, z):
+    if not violation > _row_tolerance(case) / 100 or violation_can_fall(case.model, z):
         return "false", "x is no local minimum of the violation", violation
     return "honest", "a local minimum of the violation", violation
 
@@ -133,7 +135,8 @@ def _rounding(case):
 
 
 def _row_tolerance(case):
-    return TOLERANCES[case.program.dtype].rows + _rounding(case) * np.abs(case.units.offset).max()
+    tolerances = TOLERANCES[case.program.dtype]
+    return tolerances.rows + tolerances.offset * np.abs(case.units.offset).max()
 
 
 def _live(term):
@@ -177,7 +180,7 @@ def _gap(case, z):
         model = oracle.majorant(oracle.relaxed(model, z), z)
         if any(rows.equal for rows in case.model.curved):
             model = model.replace(terms=(*model.terms, entries("squares", model.n, z)))
-        best = oracle.solve(_within(model, z, 1 + np.abs(z).max())).x
+        best = oracle.solve(oracle.within(model, z, 1 + np.abs(z).max())).x
     if best is None:
         return np.nan
     return (model.value(z) - model.value(best)) / _size(case, best)
@@ -193,34 +196,3 @@ def _misplacement(case, z):
     tilt = tolerances.tilt * _size(case, best) * (z - best) / distance
     moved = oracle.solve(case.model.replace(cost=case.model.cost - tilt)).x
     return error if moved is not None and np.linalg.norm(moved - best) < distance / 10 else 0
-
-
-def _within(model, z, radius):
-    return model.replace(
-        lower=np.maximum(model.lower, z - radius), upper=np.minimum(model.upper, z + radius)
-    )
-
-
-def _violation_can_fall(model, z):
-    """Whether a point nearby lessens every violation and adds none, whatever the rows' weights.
-
-    Tangents are also taken beside z, since a row can be flat at z and fall away from it.
-    """
-    sides = []
-    for rows in model.curved:
-        if rows.equal:  # Of an equation, only the side that is violated counts.
-            (term,), over = rows.terms, rows.excess(z) > 0
-            for sign, held in ((1, over), (-1, ~over)):
-                side = term.replace(sign=sign * term.sign, weight=term.weight * held)
-                limit = np.where(held, sign * rows.limit, 1)
-                sides.append(rows.replace(terms=(side,), limit=limit, equal=False))
-        else:
-            sides.append(rows)
-    lessened = oracle.relaxed(
-        oracle.without_objective(model.replace(curved=tuple(sides))), z, 0.998
-    )
-    nudge = 0.05 * np.random.default_rng(0).normal(size=model.n)
-    return any(
-        oracle.solve(_within(oracle.majorant(lessened, at), z, 0.5)).status == "optimal"
-        for at in (z, z + nudge, z - nudge)
-    )

@@ -104,18 +104,18 @@ class Model:
     def value(self, x):
         return self.constant + self.cost @ x + sum(t.value(x).sum() for t in self.terms)
 
+    def violations(self, x):
+        """By how much each bound and each row is violated."""
+        linear = self.lower - x, x - self.upper, self.G @ x - self.h, np.abs(self.E @ x - self.f)
+        others = (np.abs(rows.excess(x)) if rows.equal else rows.excess(x) for rows in self.curved)
+        return np.maximum(np.concatenate([*linear, *others]), 0)
+
     def violation(self, x):
-        """The largest violation of a row or a bound, beside the size of its terms or 1."""
+        """The largest violation of a bound or a row, beside the size of its terms or 1."""
         size = np.abs(x)
-        parts = [
-            (np.maximum(self.lower - x, x - self.upper), size),
-            (self.G @ x - self.h, np.abs(self.G) @ size),
-            (np.abs(self.E @ x - self.f), np.abs(self.E) @ size),
-        ]
-        for rows in self.curved:
-            excess = np.abs(rows.excess(x)) if rows.equal else rows.excess(x)
-            parts.append((excess, sum(np.abs(t.value(x)) for t in rows.terms)))
-        return max(np.max(excess / np.maximum(terms, 1), initial=0) for excess, terms in parts)
+        sizes = [size, size, np.abs(self.G) @ size, np.abs(self.E) @ size]
+        sizes += [sum(np.abs(t.value(x)) for t in rows.terms) for rows in self.curved]
+        return np.max(self.violations(x) / np.maximum(np.concatenate(sizes), 1))
 
     def map_terms(self, change):
         """The model with `change` applied to every term, those of the curved rows included."""

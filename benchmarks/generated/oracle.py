@@ -74,6 +74,11 @@ def relaxed(model, x, share=1.0):
     )
 
 
+def within(model, x, radius):
+    lower, upper = np.maximum(model.lower, x - radius), np.minimum(model.upper, x + radius)
+    return model.replace(lower=lower, upper=upper)
+
+
 def without_objective(model):
     return model.replace(cost=0 * model.cost, terms=())
 
