@@ -1,14 +1,8 @@
-"""Implicit derivatives of a solution, from its fixed-point equation x = P(x − γ∇φ(x)).
+"""Implicit derivatives of a solution, from the conditions F(u) = 0 that it keeps.
 
-Let D be the Jacobian of the projection P, which is symmetric, and H the Hessian of φ. A change
-of the data moves the projection by p and the gradient by q. Then dx = D v + p, where
-
-    (D − D² + γ D H D) v = D (p − γ H p − γ q).
-
-On a polyhedron D projects on the active face and D − D² vanishes. Without constraints D = I.
-At a local minimiser h has no kink, so H exists there. With `Nonlinear` constraints or convex
-kinks, the same holds for the Lagrangian as a function of x and the multipliers, which are the KKT
-conditions.
+A change of the data changes F by q, and then K du = −q for the Jacobian K of F. At a local
+minimiser h has no kink, so K exists there. The value of φ needs no such system, by the envelope
+theorem.
 """
 
 from collections.abc import Callable
@@ -20,13 +14,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from bssm_jax._base.meshes import linearize
-from bssm_jax._base.numerics import dot, eps, length, ratio
+from bssm_jax._base.numerics import length, norm, ratio, scatter_like
 from bssm_jax._base.pytree import T
-from bssm_jax._derivatives.kkt import Plain, Saddle
-from bssm_jax._derivatives.linear import least_norm
+from bssm_jax._derivatives.kkt import Conditions
+from bssm_jax._derivatives.system import Solution, System
 from bssm_jax._engine.task import Task
 from bssm_jax.results import Result
+
+_NUDGE = 0.01  # A symmetry holds for any data, so a probe may change them by this large a share.
 
 NO_DERIVATIVE = (
     "`method=BSSM.nonsmooth()` gives no derivative here, as autodiff sees only one side of a kink. "
@@ -37,22 +32,22 @@ NO_DERIVATIVE = (
 
 def attach(task: Task, x0: Array, result: Result) -> Result:
     """Give `x`, `fun` and `multipliers` of a flat result their derivatives in the data."""
-    result = lax.stop_gradient(result)
-    size = jnp.fmax(length(result.x), length(lax.stop_gradient(x0)))
-    data, x = Plain(task.objective, task.region), result.x
+    result, data = lax.stop_gradient(result), Conditions(task.model, task.region)
     if not task.scheme.has_derivative:
-        return _refused((data, task.model.rows), result)
-    if not task.has_multipliers:
-        x, fun = _solution(data, x, result.fun, result.success, size)
-        return result._replace(x=x, fun=fun)
-    kink_multipliers, mu = getattr(result, "kinks", None) or (x[:0], x[:0])
-    both = jnp.concatenate([x, *map(jnp.ravel, result.multipliers or ()), kink_multipliers])
-    data = Saddle(task.objective, task.region, task.model.rows, mu)
-    both, fun = _solution(data, both, result.fun, result.success, size)
-    if task.model.rows is not None:
-        row_multipliers = both[x.size : x.size + task.model.row_count]
-        result = result._replace(multipliers=task.model.rows.split(row_multipliers))
-    return result._replace(x=both[: x.size], fun=fun)
+        return _refused(data, result)
+    x, y, fun = _solution(data, solution_of(result, x0), result.success)
+    if (rows := task.model.rows) is not None:
+        result = result._replace(multipliers=rows.split(y[: task.model.row_count]))
+    return result._replace(x=x, fun=fun)
+
+
+def solution_of(result: Any, x0: Array) -> Solution:
+    """From a `FlatResult` and its start."""
+    none = result.x[:0]
+    kinks, mu = (none if a is None else a for a in (result.kinks, result.mu))
+    y = jnp.concatenate([*map(jnp.ravel, result.multipliers or ()), kinks])
+    start = jnp.nan_to_num(length(lax.stop_gradient(x0)))
+    return Solution(result.x, y, mu, result.working_set, result.fun, start)
 
 
 @jax.custom_jvp
@@ -66,58 +61,65 @@ def _refused_jvp(primals: Any, tangents: Any) -> Any:
 
 
 @jax.custom_jvp
-def _solution(
-    data: Plain, x: Array, fun: Array, converged: Array, size: Array
-) -> tuple[Array, Array]:
-    return x, fun
+def _solution(data: Conditions, found: Solution, converged: Array) -> tuple[Array, Array, Array]:
+    return found.x, found.y, found.fun
 
 
 @partial(_solution.defjvp, symbolic_zeros=True)
-def _solution_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    data, _, _, converged, size = primals
-    x, fun = _solution(*primals)  # so that higher derivatives see x move
+def _solution_jvp(primals: Any, tangents: Any) -> Any:
+    data, found, converged = primals
+    outputs = x, y, _ = _solution(*primals)  # so that higher derivatives see x move
     moving, changes, rebuild = perturbed(data, tangents[0])
     if not moving:
-        return (x, fun), (jnp.zeros_like(x), jnp.zeros_like(fun))
+        return outputs, tuple(map(jnp.zeros_like, outputs))
     # The transpose of this mask keeps the NaN of a failed run out of the data's gradient.
     masked = [jnp.where(converged, change, 0) for change in changes]
-    at, region = lax.stop_gradient(x), data.region
+    system = System.of(data, found._replace(x=x, y=y))
+    u, at, sound = system.u, system.at, converged & system.stationary
 
-    def change_of(f: Callable[[Plain], Array]) -> Array:
-        return jax.jvp(lambda values: f(rebuild(values)), (moving,), (masked,))[1]
+    def change_of(f: Callable[..., Array]) -> Array:
+        return jax.jvp(lambda values: f(rebuild(values), u, at), (moving,), (masked,))[1]
 
-    gradient, curved = linearize(lambda x: data.gradient(x, at), x)
-    gamma, units = lax.stop_gradient(data.balance(curved, gradient, at, size))
-    z = x - gamma * units**2 * gradient
-    projected, D = linearize(lambda z: data.proximal(z, gamma), z)
+    def response() -> Array:
+        def residual(share: Array) -> Array:
+            return rebuild([_nudged(a, share) for a in moving]).residual(u, at)
 
-    def matvec(v: Array) -> Array:
-        Dv = D(v)
-        product = gamma * units * curved(units * Dv)
-        return D(product if region.polyhedral else product + v - Dv)
+        return jnp.subtract(*lax.map(residual, jnp.array([_NUDGE, 0], x.dtype)))
 
-    q = change_of(lambda data: data.gradient(x, at))
-    dfun = change_of(lambda data: data.value(x, at))
-    if region.constrained:
-        p = change_of(lambda data: data.proximal(z, gamma))
-        b, dfun = D(p - gamma * units * (curved(p) + q)), dfun + dot(gradient, p)
-    else:
-        p, b = jnp.zeros_like(x), -gamma * units * q
-    if region.penalised:
-        dfun += change_of(lambda data: data.penalty(x)) + jax.jvp(data.penalty, (x,), (p,))[1]
+    def solve(K: Any, pair: tuple[Array, Array], **options: Any) -> tuple[Array, Array]:
+        b, share = jnp.where(sound, pair[0], 0), pair[1]
+        du = system.solve(lambda v: K((v, jnp.zeros_like(share)))[0], b, share, **options)
+        return jnp.where(jnp.any(b != 0), du, 0), share
 
-    # A symmetry's eigenvalue is as far from zero as x is from the exact solution. Nor is there any
-    # use in solving more exactly than that.
-    error = ratio(length(lax.stop_gradient(x - projected) / units), size)
-    cutoff = jnp.clip(10 * error, 16 * eps(x) if x.dtype == jnp.float32 else 1e-11, 1e-3)
-    v = lax.custom_linear_solve(
-        matvec, b, lambda A, b: least_norm(A, jnp.where(converged, b, 0), cutoff), symmetric=True
+    # The second unknown only tells the solve how large the terms of the first one's side are.
+    totals = [jnp.sum(change).real.astype(x.dtype) for change in changes]
+    share = sum(
+        ratio(total, _size(a).astype(x.dtype)) for total, a in zip(totals, moving, strict=True)
     )
-    trigger = sum(jnp.sum(change).real.astype(x.dtype) for change in changes)
-    dx = jnp.where(converged, units * D(v) + p, 0) + _nan_unless(
-        converged, trigger * jnp.ones_like(x)
+    du, _ = lax.custom_linear_solve(
+        lambda pair: (system.product(pair[0]), pair[1]),
+        (-change_of(Conditions.residual), share),
+        solve,
+        partial(solve, response=response),
+        symmetric=True,
     )
-    return (x, fun), (dx, jnp.where(converged, dfun, 0) + _nan_unless(converged, trigger))
+    du = jnp.concatenate(
+        [du[: x.size] + change_of(Conditions.carried), du[x.size : x.size + y.size]]
+    )
+    du = jnp.where(sound, du, 0) + _nan_unless(sound, sum(totals) * jnp.ones_like(du))
+    dfun = jnp.where(converged, change_of(Conditions.value), 0)
+    return outputs, (du[: x.size], du[x.size :], dfun + _nan_unless(converged, sum(totals)))
+
+
+def _size(a: Array) -> Array:
+    return lax.stop_gradient(norm(jnp.where(jnp.isfinite(a), a, 0)))
+
+
+def _nudged(a: Array, share: Array) -> Array:
+    """An array with each entry changed at random, by about this share of a typical one."""
+    size = _size(a) / max(a.size, 1) ** 0.5
+    noise = share * scatter_like(jnp.zeros(a.size, share.dtype), a.size).reshape(a.shape)
+    return a + (jnp.where(size > 0, size, 1) * noise.astype(size.dtype)).astype(a.dtype)
 
 
 def perturbed(data: T, tangent: T) -> tuple[list[Array], list[Array], Callable[..., T]]:

@@ -1,89 +1,115 @@
-"""The function that is stationary at a solution: φ, or the Lagrangian of its rows and kinks.
+"""The conditions F(u) = 0 that a solution keeps as its data change. F has a symmetric Jacobian.
 
-`at` is the solution itself, which fixes the rows that are active.
+The unknowns u are x, the multipliers y of the model, and the multipliers ν of the region. What
+holds the solution is read once, from the run, and a `Pattern` keeps it fixed.
 """
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._base.forward import row_sizes
-from bssm_jax._base.numerics import dot, full_precision, length, magnitude, ratio, scatter_like
+from bssm_jax._base.numerics import dot, full_precision, ratio
 from bssm_jax._base.pytree import Module
 from bssm_jax._engine.model import Model
-from bssm_jax._objective.objective import Objective
 from bssm_jax._objective.smoothing import Smoothing
-from bssm_jax.constraints.base import Linear, Region
-from bssm_jax.constraints.rows import NonlinearRows
+from bssm_jax.constraints.active import Active
+from bssm_jax.constraints.base import Region
 
 
-class Plain(Module):
-    objective: Objective
-    region: Region
+class Pattern(NamedTuple):
+    """The solution, as a constant. It decides which constraints are active."""
 
-    def value(self, x: Array, at: Array) -> Array:
-        return self.objective.value(x)
-
-    def gradient(self, x: Array, at: Array) -> Array:
-        return self.objective.evaluate(x).gradient
-
-    def penalty(self, x: Array) -> Array:
-        return self.region.penalty(x)
-
-    def proximal(self, z: Array, step: Array) -> Array:
-        return self.region.proximal(z, self.region.no_face(z), step)[0]
-
-    def balance(self, H: Linear, gradient: Array, at: Array, size: Array) -> tuple[Array, Array]:
-        """A step γ, and units U for the unknowns, such that γUHU has a norm of about 1."""
-        v = scatter_like(gradient)
-        return _step(magnitude(H(v)) / length(v), magnitude(gradient), size), jnp.ones_like(v)
+    x: Array
+    y: Array
+    mu: Array
+    working_set: Any
+    gradient: Array  # Of two equal bounds, its sign picks the one that holds x.
+    step: Array  # This is the step t of the proximal point, for a region that hides its faces.
 
 
-class Saddle(Plain):
-    """Its unknowns are x and then the multipliers.
+class Conditions(Module):
+    """All the data of a problem. F is the gradient of a Lagrangian in which every block is active
+    or has its multiplier fixed.
 
-    An active row adds λ(c − bound). A kink keeps its augmented term, which is stationary in λ just
-    where λ is its own next multiplier. Any μ then gives the same solution.
+    An active row adds y·c + c²/2μ for its excess c. A kink keeps its augmented term, which is
+    stationary in y just where y is its own next multiplier. The solution is the same for any μ,
+    and with that of the run a variable without curvature gets a scale from its rows and kinks.
     """
 
-    rows: NonlinearRows | None
-    mu: Array
+    model: Model
+    region: Region
 
-    @property
-    def _n(self) -> int:
-        return self.objective.layout.size
+    def active(self, at: Pattern) -> Active | None:
+        return self.region.active(at.x, at.gradient, at.working_set)
 
-    def value(self, x: Array, at: Array) -> Array:
-        model, n = Model(self.objective, self.rows), self._n
-        y, count = x[n : n + model.row_count], model.row_count
-        mu = jnp.concatenate([jnp.ones_like(y), self.mu])
-        found = model.lagrangian(x[:n], Smoothing(x[n:], mu, 0 * mu))[1]
-        if self.rows is None:
+    def active_rows(self, at: Pattern) -> Array:
+        rows, y = self.model.rows, at.y[: self.model.row_count]
+        return y != 0 if rows is None else (y != 0) | (rows.lower == rows.upper)
+
+    def lagrangian(self, x: Array, y: Array, at: Pattern) -> Array:
+        """The Lagrangian of the model, without the region."""
+        model, count = self.model, self.model.row_count
+        if not model.size and model.objective.given is None:
+            return model.objective.value(x)
+        found = model.lagrangian(x, Smoothing(y, at.mu, jnp.zeros_like(at.mu)))[1]
+        if model.rows is None:
             return found.smooth_fun
-        lower, upper, sign = self.rows.lower, self.rows.upper, at[n : n + count]
-        # Of equal bounds, the one that the multiplier leans on is the one that moves the solution.
-        excess = found.blocks.arguments[:count] - jnp.where(sign < 0, lower, upper)
-        return found.smooth_fun + dot(y, jnp.where((sign != 0) | (lower == upper), excess, 0))
+        bound = jnp.where(at.y[:count] < 0, model.rows.lower, model.rows.upper)
+        excess = jnp.where(self.active_rows(at), found.blocks.arguments[:count] - bound, 0)
+        return found.smooth_fun + dot(y[:count] + ratio(excess, 2 * at.mu[:count]), excess)
 
-    def gradient(self, x: Array, at: Array) -> Array:
+    def gradients(self, x: Array, y: Array, at: Pattern) -> tuple[Array, Array]:
+        """Its gradients in x and in y."""
+        if not self.model.size:
+            return self.model.objective.evaluate(x).gradient, y
         with full_precision():
-            return jax.grad(self.value)(x, at)
+            return jax.grad(self.lagrangian, (0, 1))(x, y, at)
 
-    def penalty(self, x: Array) -> Array:
-        return super().penalty(x[: self._n])
+    def on_face(self, x: Array, y: Array, at: Pattern) -> tuple[Array, Array, Array]:
+        """x with its held entries taken from the data, and the gradients there, r included."""
+        active = self.active(at)
+        assert active is not None
+        x = jnp.where(active.free, x, active.point)
+        in_x, in_y = self.gradients(x, y, at)
+        return x, in_x + jax.grad(self.region.penalty)(x), in_y
 
-    def proximal(self, z: Array, step: Array) -> Array:
-        return jnp.concatenate([super().proximal(z[: self._n], step), z[self._n :]])
+    def residual(self, u: Array, at: Pattern) -> Array:
+        """F(u). It neither reads the held entries of x nor has equations for them."""
+        (x, y, nu), active = split(u, at), self.active(at)
+        if active is None:
+            # These are the gradients of the Moreau envelope of r at x + tν, less t‖ν‖²/2.
+            in_x, in_y = self.gradients(x, y, at)
+            off = x - self._proximal(x, nu, at)
+            return jnp.concatenate([in_x + nu + off / at.step, in_y, off])
+        x, in_x, in_y = self.on_face(x, y, at)
+        in_x = jnp.where(active.free, in_x + dot(nu, active.normals), 0)
+        return jnp.concatenate([in_x, in_y, dot(active.normals, x) - active.offsets])
 
-    def balance(self, H: Linear, gradient: Array, at: Array, size: Array) -> tuple[Array, Array]:
-        n, primal = self._n, (jnp.arange(at.size) < self._n).astype(at.dtype)
-        (sizes,) = row_sizes(H, at, primal[None])
-        norms = sizes[n:]
-        force = magnitude(gradient[:n]) + magnitude(at[n:] * norms)
-        gamma = _step(magnitude(sizes[:n]) / n**0.5, force, size)
-        return gamma, jnp.concatenate([jnp.ones(n, at.dtype), ratio(1 / gamma, norms, 1)])
+    def carried(self, u: Array, at: Pattern) -> Array:
+        """x, as far as the region moves it with no help from the linear system."""
+        x, active = u[: at.x.size], self.active(at)
+        return x if active is None else jnp.where(active.free, x, active.point)
+
+    def value(self, u: Array, at: Pattern) -> Array:
+        """A function that equals φ at the solution and is stationary in u there."""
+        (x, y, nu), active = split(u, at), self.active(at)
+        if active is None:
+            # The tangent is that of the proximal point, and the value stays x.
+            x = _with_tangent_of(self._proximal(x, nu, at), x)
+            return self.lagrangian(x, y, at) + self.region.penalty(x)
+        x = jnp.where(active.free, x, active.point)
+        equations = dot(nu, dot(active.normals, x) - active.offsets)
+        return self.lagrangian(x, y, at) + self.region.penalty(x) + equations
+
+    def _proximal(self, x: Array, nu: Array, at: Pattern) -> Array:
+        return self.region.proximal(x + at.step * nu, self.region.no_face(x), at.step)[0]
 
 
-def _step(curvature: Array, force: Array, size: Array) -> Array:
-    """About 1/‖H‖, but not so large that the gradient step outgrows x."""
-    return ratio(1, jnp.maximum(curvature, force / jnp.where(size > 0, size, 1)), 1)
+def split(u: Array, at: Pattern) -> list[Array]:
+    return jnp.split(u, [at.x.size, at.x.size + at.y.size])
+
+
+def _with_tangent_of(moving: Array, value: Array) -> Array:
+    return moving + jax.lax.stop_gradient(value - moving)

@@ -17,6 +17,7 @@ from bssm_jax._engine.state import DESCENDING, Accepted, Newton, Outer, Run, Uni
 from bssm_jax._engine.task import Task
 from bssm_jax._engine.terminate import Evidence
 from bssm_jax._objective.point import Parts, Point
+from bssm_jax.constraints.base import Face
 from bssm_jax.results import History, Result, Status
 
 _FIRST_PAUSE = 64  # A well-scaled run has mostly ended after so many iterations.
@@ -82,9 +83,11 @@ def _is_finite(x: Array) -> Array:
 
 
 class FlatResult(Result):
-    """A result whose x is still flat, with what its derivative needs to know of the kinks."""
+    """A result whose x is still flat, with what its derivative needs to know of the run."""
 
-    kinks: tuple[Array, Array] | None = None  # They have a multiplier and a μ each.
+    kinks: Array | None = None  # These are their multipliers.
+    mu: Array | None = None  # This is μ for each row and kink at ρ = 1, or 0 if it has none.
+    working_set: Face = None
 
     def public(self) -> Result:
         return Result(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Result)})  # type: ignore[arg-type]
@@ -107,13 +110,12 @@ def result(task: Task, run: Run) -> FlatResult:
     criticality = jnp.where(point.finite, magnitude(v, steepest), jnp.nan)
     done = FlatResult(
         point.x, point.objective, run.status, run.nit, run.nfev, criticality, run.history
-    )
+    )._replace(working_set=region.working_set(face))
     if not task.has_multipliers:
         return done
     rows, count, multipliers = task.model.rows, task.model.row_count, point.parts.multipliers
-    if task.model.has_kinks:
-        mu = jnp.where(run.outer.duals.mu > 0, run.outer.units.blocks, 0)
-        done = done._replace(kinks=(multipliers[count:], mu[count:]))
+    mu = jnp.where(run.outer.begun, run.outer.duals.scales, 0)
+    done = done._replace(kinks=multipliers[count:] if task.model.has_kinks else None, mu=mu)
     if rows is None:
         return done
     values = point.parts.values

@@ -10,6 +10,7 @@ from jax import Array
 
 from bssm_jax._base.numerics import ratio
 from bssm_jax._base.pytree import Layout, Module
+from bssm_jax.constraints.active import Active
 
 Face = Any
 """A region's record of which constraints held the last projection. It warm-starts the next."""
@@ -65,6 +66,16 @@ class Region(Module, abc.ABC):
     def penalty_gradient(self, face: Face, x: Array) -> Array:
         """The slope of r on the way from x to the face."""
         return jnp.zeros_like(x)
+
+    # The derivative of a solution.
+
+    def working_set(self, face: Face) -> Any:
+        """What `active` must know of the last face of a run, because x does not show it."""
+        return None
+
+    def active(self, x: Array, gradient: Array, working_set: Any) -> Active | None:
+        """What holds the solution x. With None, the derivative goes by the proximal point."""
+        return None if self.constrained else Active.at_zero(jnp.ones(x.shape, bool), x)
 
     # What follows from them.
 

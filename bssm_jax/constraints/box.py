@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bssm_jax._base.pytree import Layout, PyTree
+from bssm_jax.constraints.active import Active
 from bssm_jax.constraints.base import Constraints, Region
 from bssm_jax.constraints.broadcast import Broadcasting, spread
 
@@ -58,6 +59,9 @@ class Bounds(Region):
 
     def tangent(self, face: Array, v: Array, inverse_weights: Array | None = None) -> Array:
         return jnp.where(face, v, 0)
+
+    def active(self, x: Array, gradient: Array, working_set: None) -> Active:
+        return Active.at_bounds(x, gradient, self.lower, self.upper)
 
     def repair(self, x: Array) -> Array:
         return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))

@@ -8,6 +8,7 @@ from jax import Array, lax
 from bssm_jax._base import inputs
 from bssm_jax._base.numerics import eps, length, ratio
 from bssm_jax._base.pytree import Layout, Scalar
+from bssm_jax.constraints.active import Active
 from bssm_jax.constraints.base import Constraints, Region
 
 
@@ -72,6 +73,9 @@ class Simplex(Constraints, Region):
         return jnp.where(
             face, gradient - jnp.sum(gradient * _shares(face, gradient, inverse_weights)), 0
         )
+
+    def active(self, x: Array, gradient: Array, working_set: None) -> Active:
+        return Active(x > 0, jnp.zeros_like(x), jnp.ones_like(x)[None], jnp.reshape(self.total, 1))
 
     def rounding(self, x: Array) -> Array:
         return 2 * eps(x) * length(x)

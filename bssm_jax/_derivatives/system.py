@@ -1,0 +1,162 @@
+"""The linear system K du = b of a derivative, where K is the Jacobian of the conditions.
+
+The held variables are left out, the rest are scaled, and the region's equations are eliminated.
+So a stiff direction, held or free, does not make the others look flat.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bssm_jax._base.meshes import linearize
+from bssm_jax._base.numerics import dot, length, magnitude, ratio
+from bssm_jax._derivatives import linear, scales
+from bssm_jax._derivatives.equations import Equations
+from bssm_jax._derivatives.kkt import Conditions, Pattern
+from bssm_jax.constraints.base import Linear
+
+_STATIONARY = 0.03  # With a larger relative residual, something that is not known holds x.
+
+
+class Solution(NamedTuple):
+    """What a run has found. Only x and y have derivatives."""
+
+    x: Array
+    y: Array
+    mu: Array
+    working_set: object
+    fun: Array
+    start: Array  # This is ‖x0‖, the only size that a minimiser at zero has.
+
+
+class System(NamedTuple):
+    u: Array
+    at: Pattern
+    product: Linear  # This is K, and it has derivatives of its own.
+    scales: Array  # They are 0 for what is held, and leave out the multipliers of the equations.
+    equations: Equations
+    size: Array  # This is the length of u when it is scaled.
+    error: Array  # This is the length of F(u) beside that.
+    stationary: Array
+
+    @classmethod
+    def of(cls, data: Conditions, solution: Solution) -> "System":
+        fixed, known = lax.stop_gradient((data, solution))
+        at, primal = _survey(fixed, known)
+        u, at, equations = _unknowns(data, solution, at, primal)
+        residual, K = linearize(lambda u: data.residual(u, at), u)
+        count = u.size - len(equations.r)
+        every = _with_multipliers(fixed, at, _leading(K, u.size), primal, count)
+        unknowns, residual = (lax.stop_gradient(a[:count]) for a in (u, residual))
+        size = jnp.maximum(magnitude(ratio(unknowns, every)), ratio(known.start, jnp.max(primal)))
+        left = magnitude(every * residual)
+        stationary = left <= _STATIONARY * (size + jnp.sqrt(jnp.abs(known.fun)))
+        sound = stationary & equations.independent
+        return cls(u, at, K, every, equations, size, ratio(left, size), sound)
+
+    def scaled(self, K: Linear) -> Linear:
+        within = _leading(K, self.u.size)
+        return lambda v: self.scales * within(self.scales * v)
+
+    def along(self, v: Array) -> Array:
+        """The part of a scaled vector that keeps to the face."""
+        return v - self.equations.across(v) if len(self.equations.r) else v
+
+    def matrix(self, K: Linear) -> linear.Matrix:
+        """K on the face, and the identity across it."""
+
+        def product(v: Array) -> Array:
+            along = self.along(v)
+            return self.along(self.scaled(K)(along) + along - v) + (v - along)
+
+        primal = jnp.arange(self.scales.size) < self.at.x.size
+        reduced = product if len(self.equations.r) else self.scaled(K)
+        return linear.Matrix(reduced, primal, self.scales, self.error)
+
+    def solve(
+        self, K: Linear, b: Array, change: Array, response: Callable[[], Array] | None = None
+    ) -> Array:
+        """K⁺b, or NaN. The data that gave b have changed by about this share.
+
+        A cotangent may have a part along a flat direction, if no change of the data pushes x that
+        way. `response()` gives the change in F from a random one.
+        """
+        unit = jnp.max(jnp.abs(b))
+        force, offsets = jnp.split(ratio(b, unit, b), [self.scales.size])
+        force, terms = self.scales * force, ratio(jnp.abs(change), unit) * self.size
+        A, scaled = self.matrix(K), self.scaled(K)
+
+        def harmless(left: Array) -> Array:
+            assert response is not None
+            pushed = self.scales * response()[: left.size]
+            worst = jnp.maximum(
+                ratio(jnp.abs(dot(left, pushed)), magnitude(pushed)),
+                length(jnp.where(A.primal, 0, left)),
+            )
+            return worst <= jnp.sqrt(A.cutoff) * length(left)
+
+        check = None if response is None else harmless
+        if not offsets.size:
+            return unit * (self.scales * linear.solve(A, force, terms, check))
+        v = self.equations.reaching(offsets, force)
+        rest = force - scaled(v)
+        v += self.along(linear.solve(A, self.along(rest), terms + magnitude(rest), check))
+        nu = self.equations.multipliers(force - scaled(v))
+        return unit * jnp.concatenate([self.scales * v, nu])
+
+
+def _leading(K: Linear, size: int) -> Linear:
+    """The leading block of K that fits the vector which it is given."""
+    return lambda v: K(jnp.pad(v, (0, size - v.size)))[: v.size]
+
+
+def _survey(data: Conditions, solution: Solution) -> tuple[Pattern, Array]:
+    """The pattern of a solution, and the scales of its variables, which are 0 where it is held."""
+    x, y = solution.x, solution.y
+    at = Pattern(x, y, solution.mu, solution.working_set, x, jnp.ones_like(solution.fun))
+    gradient, H = linearize(lambda x: data.gradients(x, y, at)[0], x)
+    at, size = at._replace(gradient=gradient), jnp.maximum(length(x), solution.start)
+    if (active := data.active(at)) is None:
+        at = at._replace(step=scales.proximal_step(H, gradient, size))
+        free, extra, nu = jnp.ones(x.shape, bool), None, -gradient
+    else:
+        free, nu = active.free, jnp.zeros_like(active.offsets)
+        slopes = jnp.where(free, gradient, 0)
+        extra = scales.of_equations(active.normals, x, slopes) if nu.size else None
+    residual, K = linearize(lambda x: data.residual(jnp.concatenate([x, y, nu]), at)[: x.size], x)
+    found, seen = scales.equilibrated(K if extra is None else lambda v: K(v) + extra * v, x)
+    # A variable that has a slope and no curvature is not at rest, and its scale must show that.
+    flat = jnp.sqrt(ratio(jnp.where(size > 0, size, 1), jnp.abs(residual[: x.size]), found**2))
+    return at, jnp.where(free, jnp.where(seen, found, flat), 0)
+
+
+def _unknowns(
+    data: Conditions, solution: Solution, at: Pattern, primal: Array
+) -> tuple[Array, Pattern, Equations]:
+    """u, in which ν is the function of x, y and the data that it is at every solution."""
+    x, y, active = solution.x, solution.y, data.active(at)
+    equations = Equations.of(x[None][:0] if active is None else active.normals, primal)
+    if active is None:
+        nu = -data.gradients(x, y, at)[0]
+    elif active.offsets.size:
+        force = jnp.where(active.free, data.on_face(x, y, at)[1], 0)
+        nu = equations.multipliers(-primal * force)
+        at = at._replace(gradient=lax.stop_gradient(at.gradient + dot(nu, active.normals)))
+    else:
+        nu = x[:0]
+    return jnp.concatenate([x, y, nu]), at, lax.stop_gradient(equations)
+
+
+def _with_multipliers(data: Conditions, at: Pattern, K: Linear, primal: Array, count: int) -> Array:
+    """The scales of x, and after them those of the multipliers that are not eliminated."""
+    n, rows = primal.size, data.model.row_count
+    if count == n:
+        return primal
+    curved = jnp.arange(count) >= n + rows
+    dual = scales.of_multipliers(K, jnp.pad(primal, (0, count - n)), curved)
+    of_rows, others = dual[n : n + rows], dual[n + rows :]
+    # A row that only held variables enter must still be kept.
+    of_rows = jnp.where(of_rows > 0, of_rows, lax.rsqrt(at.mu[:rows]))
+    return jnp.concatenate([primal, jnp.where(data.active_rows(at), of_rows, 0), others])
