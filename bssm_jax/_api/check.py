@@ -10,7 +10,7 @@ import numpy as np
 from chex import PRNGKey
 from jax import random
 
-from bssm_jax._api import faults, limits, switches
+from bssm_jax._api import faults, limits, switches, trust
 from bssm_jax._api.request import Request
 from bssm_jax._base import inputs
 from bssm_jax._base.pytree import Layout, PyTree
@@ -116,6 +116,7 @@ def check(
     samples: int = 128,
     penalty: Penalty | None = None,
     has_aux: bool = False,
+    derivative: bool = False,
 ) -> Report:
     """Sample around x for signs that g or h is not convex, or that g has an unknown kink.
 
@@ -130,12 +131,15 @@ def check(
         constraints: If given, only points of its set are sampled. A run may visit points that
             violate a `Nonlinear`, so those are sampled too.
         samples: How many segments to test.
+        derivative: Also solve from x, under all the constraints, and report why the derivative
+            of that solution cannot be trusted, if it cannot. Pass the x of a result.
 
     The other arguments are those of `minimize`.
     """
     inputs.choice("has_aux", has_aux, (False, True))
+    inputs.choice("derivative", derivative, (False, True))
     # With DCA for a method, g and h stay apart.
-    constraints = separate(constraints)[0]
+    whole, constraints = constraints, separate(constraints)[0]
     options: Any = {"phi": phi, "subgradient": subgradient, "penalty": penalty}
     request = Request.checked(g, h, args, method=DCA(), constraints=constraints, **options)
     x, samples = inputs.point("x", x), inputs.count("samples", samples)
@@ -155,6 +159,10 @@ def check(
         for kind in failed:
             witness = layout.unravel(by_kind[kind].witness[by_kind[kind].score.argmax()])
             findings.append(Finding(kind, name, witness, *(t.format(name) for t in _ADVICE[kind])))
+    if derivative:
+        request = Request.checked(g, h, args, constraints=whole, has_aux=has_aux, **options)
+        for kind, at in trust.doubts(request, x):
+            findings.append(Finding(kind, "derivative", layout.unravel(at), *trust.ADVICE[kind]))
     L = float(L) if np.isfinite(L) else np.nan
     sigma = float(np.clip(np.nan_to_num(sigma), 0, L))
     # The estimates err on the hopeful side, so β leaves σ out of the bound 1/(L − σ).

@@ -12,7 +12,7 @@ from jax import Array
 from bssm_jax._base.numerics import dot, norm, ratio
 from bssm_jax._base.pytree import STATIC
 from bssm_jax._objective.tracing import Traced
-from bssm_jax.constraints.active import Active
+from bssm_jax.constraints.active import Active, holds
 from bssm_jax.constraints.base import Region, reach
 from bssm_jax.constraints.convex_set import Opaque
 
@@ -64,8 +64,12 @@ class _Sparse(Region):
     def tangent(self, face: _Support, v: Array, inverse_weights: Array | None = None) -> Array:
         return jnp.where(face.free, v, 0)
 
-    def active(self, x: Array, gradient: Array, working_set: None) -> Active:
-        return Active.at_zero(self.no_face(x).free, x)
+    def working_set(self, face: _Support) -> Array:
+        return face.free
+
+    def active(self, x: Array, gradient: Array, working_set: Array) -> Active:
+        held = holds(self.inner(self.direction(x), x), working_set, x) & (self.weight > 0)
+        return Active.at_zero(~held, x)
 
     def advance(self, x: Array, v: Array, face: _Support, inverse_weights: Array | None) -> Array:
         return self.repair(jnp.where(self.inner(x + v, face.unit) < 0, 0, x + v))
@@ -99,8 +103,9 @@ class Absolute(_Sparse):
         face = self.no_face(y)
         return y, face._replace(free=face.free & inside)
 
-    def active(self, x: Array, gradient: Array, working_set: None) -> Active:
-        own, box = super().active(x, gradient, None), self.box.active(x, gradient, None)
+    def active(self, x: Array, gradient: Array, working_set: Array) -> Active:
+        own = super().active(x, gradient, working_set)
+        box = self.box.active(x, gradient, working_set)
         assert box is not None
         # A bound at zero holds x only against a force that the kink could not resist.
         bound = ~box.free & (own.free | (jnp.abs(gradient) > self.weight))

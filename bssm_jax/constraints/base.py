@@ -70,7 +70,7 @@ class Region(Module, abc.ABC):
     # The derivative of a solution.
 
     def working_set(self, face: Face) -> Any:
-        """What `active` must know of the last face of a run, because x does not show it."""
+        """What `active` must know of the last face of a run. It should be small."""
         return None
 
     def active(self, x: Array, gradient: Array, working_set: Any) -> Active | None:

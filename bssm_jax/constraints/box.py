@@ -60,8 +60,11 @@ class Bounds(Region):
     def tangent(self, face: Array, v: Array, inverse_weights: Array | None = None) -> Array:
         return jnp.where(face, v, 0)
 
-    def active(self, x: Array, gradient: Array, working_set: None) -> Active:
-        return Active.at_bounds(x, gradient, self.lower, self.upper)
+    def working_set(self, face: Array) -> Array:
+        return face
+
+    def active(self, x: Array, gradient: Array, working_set: Array) -> Active:
+        return Active.at_bounds(x, gradient, working_set, self.lower, self.upper)
 
     def repair(self, x: Array) -> Array:
         return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))

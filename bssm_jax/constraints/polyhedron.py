@@ -10,7 +10,7 @@ from bssm_jax._base import inputs
 from bssm_jax._base.numerics import dot, magnitude
 from bssm_jax._base.pytree import Layout, PyTree
 from bssm_jax.constraints import active_set
-from bssm_jax.constraints.active import Active
+from bssm_jax.constraints.active import Active, reaches
 from bssm_jax.constraints.active_set import Rows, WorkingSet
 from bssm_jax.constraints.base import INWARD, Constraints, Region, reach, slacks_and_rates
 from bssm_jax.constraints.box import Bounds
@@ -163,15 +163,14 @@ class Halfspaces(Region):
         (row, side), (matrix, lower, upper) = working_set, self.rows
         count = len(matrix) - x.size
         sides = jnp.zeros_like(upper).at[row].add(side)
-        bounds = Active.at_bounds(x, gradient, lower[count:], upper[count:])
-        # The last step may have reached for a row on which x does not lie.
+        loose = sides[count:] == 0
+        bounds = Active.at_bounds(x, gradient, loose, lower[count:], upper[count:])
         offsets = jnp.where(sides > 0, upper, lower)[:count]
         slacks = jnp.abs(offsets - dot(matrix[:count], x))
-        held = (sides[:count] != 0) & (slacks <= _STRETCHED**2 * self.rounding(x))
+        held = (sides[:count] != 0) & reaches(slacks, x)
         first = jnp.argsort(~held)[: x.size]
         normals = jnp.where(held[:, None], matrix[:count], 0)[first]
-        free = bounds.free | (sides[count:] == 0)
-        return Active(free, bounds.point, normals, jnp.where(held, offsets, 0)[first])
+        return Active(bounds.free | loose, bounds.point, normals, jnp.where(held, offsets, 0)[first])
 
     def advance(self, x: Array, v: Array, face: WorkingSet, inverse_weights: Array | None) -> Array:
         # Stopping at the first row is far cheaper than another projection.

@@ -8,7 +8,7 @@ from jax import Array, lax
 from bssm_jax._base import inputs
 from bssm_jax._base.numerics import eps, length, ratio
 from bssm_jax._base.pytree import Layout, Scalar
-from bssm_jax.constraints.active import Active
+from bssm_jax.constraints.active import Active, holds
 from bssm_jax.constraints.base import Constraints, Region
 
 
@@ -74,8 +74,12 @@ class Simplex(Constraints, Region):
             face, gradient - jnp.sum(gradient * _shares(face, gradient, inverse_weights)), 0
         )
 
-    def active(self, x: Array, gradient: Array, working_set: None) -> Active:
-        return Active(x > 0, jnp.zeros_like(x), jnp.ones_like(x)[None], jnp.reshape(self.total, 1))
+    def working_set(self, face: Array) -> Array:
+        return face
+
+    def active(self, x: Array, gradient: Array, working_set: Array) -> Active:
+        free = ~holds(x, working_set, x)
+        return Active(free, jnp.zeros_like(x), jnp.ones_like(x)[None], jnp.reshape(self.total, 1))
 
     def rounding(self, x: Array) -> Array:
         return 2 * eps(x) * length(x)
