@@ -26,11 +26,11 @@ WRITINGS = {
     "portfolio": Writing("set", "plain", 0, False),
     "quantile_regression": Writing("set", "plain", 0, False),
     "support_vectors": Writing("set", "plain", 2, False),
-    "linear_program": Writing("rows", "plain", 0, False),
+    "cone": Writing("rows", "plain", 0, False),
     "fit_within_a_limit": Writing("set", "penalty", 0, False),
     "concave_transport": Writing("set", "plain", 0, False),
     "indefinite_quadratic": Writing("set", "plain", 0, False),
-    "trimmed_lasso": Writing("set", "penalty", 0, False),
+    "trimmed_lasso": Writing("set", "plain", 0, False),
     "fit_on_spheres": Writing("set", "plain", 0, False),
     "outside_balls": Writing("set", "plain", 0, False),
 }
@@ -102,7 +102,9 @@ def errors(trial):
             cotangent = cotangent._replace(**{name: (weights / units[i]).astype(dtype)})
             pairs = map(jax.tree.leaves, (jax.device_get(_vjp(*at, cotangent)), trial.tangent))
             reverse = sum(np.sum(a.astype(float) * b) for a, b in zip(*pairs, strict=True))
-            found["vjp", name] = abs(reverse - weights @ central) / allowed / np.linalg.norm(weights)
+            found["vjp", name] = (
+                abs(reverse - weights @ central) / allowed / np.linalg.norm(weights)
+            )
     return found
 
 

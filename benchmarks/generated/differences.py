@@ -14,6 +14,7 @@ from generated import writing
 
 STEPS = {"float32": 1e-3, "float64": 2e-4}
 MOST_STEPS = 10_000
+_ELSEWHERE = 0.1  # A restart that ends so far away has found another minimum.
 
 
 class Outputs(NamedTuple):
@@ -106,15 +107,18 @@ def tangent(case, change):
 
 
 def one_sided(case, change, z):
-    """The two one-sided differences at the solution near z, or None if a solve fails."""
+    """The two one-sided differences at the solution near z, or None if a solve misses it."""
     model, step = _dependent_like(case.model, case), STEPS[case.program.dtype]
     data, along, found = case.data.astype(float), tangent(case, change), []
     for t in (0, step, -step):
         with jax.enable_x64(True):
             result = solved(_moved(model, change, t), z, case.program.writing)[1]
-        if not result.success:
+        # A run that starts at its solution may stall there, and the two others vouch for it.
+        if not (result.success or (t == 0 and result.status == bssm.Status.STALLED)):
             return None
         here = outputs(result)
+        if np.abs(here.x - z).max() > _ELSEWHERE:
+            return None
         z = z if t else here.x
         # The solver's φ also holds what is huge and inert.
         fun = _moved(data, along, t).value(case.units.point(here.x)) / case.units.phi

@@ -27,7 +27,7 @@ class Equations(NamedTuple):
         with full_precision():
             q, r = jnp.linalg.qr(jnp.concatenate([rows.T, spare]))
         least = jnp.min(ratio(jnp.abs(jnp.diag(r)), sizes, 1))
-        return cls(q[: scales.size], r, least > 64 * eps(r))
+        return cls(jnp.where(scales[:, None] > 0, q[: scales.size], 0), r, least > 64 * eps(r))
 
     def across(self, v: Array) -> Array:
         """The part of v that is normal to the face. v may go on with multipliers."""

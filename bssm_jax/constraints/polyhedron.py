@@ -170,7 +170,9 @@ class Halfspaces(Region):
         held = (sides[:count] != 0) & reaches(slacks, x)
         first = jnp.argsort(~held)[: x.size]
         normals = jnp.where(held[:, None], matrix[:count], 0)[first]
-        return Active(bounds.free | loose, bounds.point, normals, jnp.where(held, offsets, 0)[first])
+        return Active(
+            bounds.free | loose, bounds.point, normals, jnp.where(held, offsets, 0)[first]
+        )
 
     def advance(self, x: Array, v: Array, face: WorkingSet, inverse_weights: Array | None) -> Array:
         # Stopping at the first row is far cheaper than another projection.

@@ -1,0 +1,113 @@
+"""Derivatives that are badly scaled or degenerate are right, or they are NaN."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import distance
+from generated import derivatives
+from jax.scipy.special import xlogy
+from numpy.testing import assert_allclose
+
+import bssm_jax as bssm
+
+pytestmark = pytest.mark.slow
+
+
+def jacobians(f):
+    """Both modes from one solve, as a function of the point and of more arguments."""
+
+    @jax.jit
+    def both(at, *more):
+        value, linear = jax.linearize(lambda at: f(at, *more), at)
+        transposed = jax.vmap(jax.linear_transpose(linear, at))
+        return jax.vmap(linear, out_axes=1)(jnp.eye(at.size)), *transposed(jnp.eye(value.size))
+
+    return both
+
+
+def test_a_stiff_variable_does_not_hide_the_others_whether_free_or_held():
+    @jacobians
+    def nearest(p, weight, slope):
+        def g(x):
+            return (x[0] - p[0]) ** 2 + weight * (x[1] - p[1]) ** 2 + jnp.log1p(slope * x[2])
+
+        return bssm.minimize(g, None, jnp.array([0.5, 0.5, 0]), constraints=bssm.Box(0, 1)).x
+
+    for weight, slope in (1, 1e3), (1e6, 1), (1e12, 1e9), (1e-6, 1e6):
+        for jacobian in nearest(jnp.array([0.3, 0.6]), float(weight), float(slope)):
+            assert_allclose(jacobian, np.eye(3, 2), atol=1e-3)
+
+
+def test_entropy_with_a_tiny_probability():
+    @jacobians
+    def softmax(scores):
+        def g(p):
+            return jnp.sum(xlogy(p, p)) - scores @ p
+
+        return bssm.minimize(g, None, jnp.full(4, 0.25), constraints=bssm.Simplex()).x
+
+    for low in -3.0, -17.0, -19.0:
+        scores = jnp.array([1, 0.5, 0, low])
+        for jacobian in softmax(scores):
+            assert_allclose(jacobian, jax.jacfwd(jax.nn.softmax)(scores), atol=1e-3)
+
+
+def test_supplies_and_shadow_prices_under_concave_costs():
+    """The cheapest plant is full, the second makes up the rest, and the third is idle."""
+
+    @jacobians
+    def supply(data):
+        limits = bssm.Polyhedron(A_eq=jnp.ones((1, 3)), b_eq=data[:1], lower=0, upper=data[1:])
+        saving = lambda x: -jnp.arange(1.0, 4) @ jnp.sqrt(x + 1e-8)  # noqa: E731
+        x0 = jnp.array([1.5, 1, 0.5])
+        result = bssm.minimize(lambda x: 0 * x[0], saving, x0, constraints=limits)
+        return jnp.append(result.x, result.fun)
+
+    expected = [[0, 1, 0, 0], [1, -1, 0, 0], [0, 0, 0, 0], [1, 8**-0.5 - 1, 0, 0]]
+    for jacobian in supply(jnp.array([3.0, 2, 2, 2])):
+        assert_allclose(jacobian, expected, atol=1e-3)
+
+
+def test_a_repeated_constraint_spoils_only_the_derivatives_that_do_not_exist():
+    @jacobians
+    def solution(data):
+        twice = bssm.Nonlinear(lambda x: jnp.full(2, jnp.sum(x)), upper=data[2] + data[3:])
+        result = bssm.minimize(lambda x: distance(x, data[:2]), None, [0, 0], constraints=twice)
+        return jnp.hstack([result.x, result.multipliers[0].sum(), result.multipliers[0][0]])
+
+    forward, reverse = solution(jnp.array([2.0, 1, 1, 0, 0]))
+    expected = np.array([[1, -1, 1], [-1, 1, 1], [1, 1, -1]]) / 2
+    assert_allclose([forward[:3, :3], reverse[:3, :3]], [expected] * 2, atol=1e-3)
+    assert np.isnan(forward[:, 3:]).all()  # One copy alone moves.
+    assert np.isnan(reverse[3]).all()  # The share of one copy in the multiplier is arbitrary.
+
+
+def test_a_change_that_breaks_a_tie_has_no_derivative():
+    @jacobians
+    def solution(tilt):
+        return bssm.minimize(lambda x: (x.sum() - 1) ** 2 + tilt[0] * x[0], None, [1, 2]).x
+
+    assert np.isnan(solution(jnp.zeros(1))).all()
+
+
+def test_check_says_why_a_derivative_cannot_be_trusted():
+    def g(x, Q, target):
+        return (x - target) @ Q @ (x - target)
+
+    def kinds(Q, target, x=None):
+        args, x = (jnp.array(Q, float), jnp.array(target, float)), jnp.array(x or target, float)
+        report = bssm.check(g, None, x, args, constraints=bssm.Box(0), samples=8, derivative=True)
+        return [finding.kind for finding in report.findings if finding.function == "derivative"]
+
+    assert kinds(np.diag([1, 1e8]), [1, 2]) == kinds(np.eye(2), [1, -2], [1, 0]) == []
+    assert kinds(np.eye(2), [1, 0]) == ["no multiplier"]
+    assert kinds(np.ones((2, 2)), [1, 2]) == ["singular"]
+    assert kinds(np.ones((2, 2)) + 5e-6 * np.eye(2), [1, 2]) == ["imprecise"]
+    assert kinds(np.eye(2), [1, np.nan], [1, 1]) == ["no solution"]
+
+
+@pytest.mark.parametrize("family", ["portfolio", "indefinite_quadratic"])
+def test_generated_derivatives(family):
+    kinds = [kind for _, kind, _ in derivatives.verdicts(family, "float32", seed=0, count=12)]
+    assert "wrong" not in kinds and kinds.count("right") >= 11
