@@ -44,13 +44,11 @@ def products(
     return (directional(f, x) if exact else None) or difference
 
 
-def row_sizes(
-    product: Callable[[Array], T], like: T, scales: Array, go: Array | bool = True
-) -> list[T]:
+def row_sizes(product: Callable[[Array], T], like: T, scales: Array) -> list[T]:
     """About ‖Jᵢ∘s‖ for each row i of a Jacobian, and for each row s of `scales`.
 
     `product(v)` is Jv, and is shaped as `like` is. One loop makes all the products, so J is
-    compiled only once. Unless `go`, it makes none.
+    compiled only once.
     """
     kinds = len(scales)
 
@@ -66,7 +64,7 @@ def row_sizes(
         return jax.tree.map(include, sums, lax.stop_gradient(product(change)))
 
     zeros = jax.tree.map(lambda a: jnp.zeros_like(a, shape=(kinds, *a.shape)), like)
-    sums = lax.fori_loop(jnp.int32(0), jnp.where(go, jnp.int32(kinds * SAMPLES), 0), add, zeros)
+    sums = lax.fori_loop(jnp.int32(0), jnp.int32(kinds * SAMPLES), add, zeros)
     return [jax.tree.map(lambda a, k=k: a[k] / SAMPLES**0.5, sums) for k in range(kinds)]
 
 

@@ -5,14 +5,13 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.numerics import eps, magnitude, ratio
+from bssm_jax._base.numerics import eps, magnitude
 from bssm_jax._base.pytree import select
 from bssm_jax._base.reductions import largest
 from bssm_jax._engine.examine import by_subproblem
-from bssm_jax._engine.kkt import FLOOR
 from bssm_jax._engine.model import Model
 from bssm_jax._engine.outer import Duals
-from bssm_jax._engine.sizes import Sizes
+from bssm_jax._engine.sizes import SLACK, Sizes, shares
 from bssm_jax._engine.state import DESCENDING, Accepted, Newton, Outer, Run, Units
 from bssm_jax._engine.task import Task
 from bssm_jax._engine.terminate import Evidence
@@ -60,18 +59,20 @@ def init(task: Task, x0: Array) -> Run:
 def _with_multipliers(model: Model, run: Run, usable: Array) -> Run:
     x, zero, no, none = run.point.x, jnp.zeros_like(run.lowest), jnp.array(False), jnp.int32(0)
     unknown, zeros = jnp.where(usable, zero, jnp.nan), jnp.zeros(model.size, x.dtype)
-    parts = Parts(unknown, jnp.full(model.row_count, unknown), zeros, zero, zero, zero, no)
+    pair = jnp.zeros(2, x.dtype)
+    parts = Parts(unknown, jnp.full(model.row_count, unknown), zeros, pair, zero, zero, no)
     point = run.point._replace(parts=parts)
-    # A variable that starts at zero is guessed to be like the others.
-    typical = ratio(jnp.sum(jnp.abs(x)), jnp.sum(x != 0, dtype=x.dtype), 1)
-    duals = Duals(zeros, zeros, zero, no, zero + jnp.inf)
+    duals = Duals(zeros, zeros, pair, pair + jnp.inf, no)
+    guessed = jnp.abs(x) <= SLACK * shares(x).rtol * jnp.mean(jnp.abs(x))
+    accepted = Accepted(point, run.scales, run.sizes, duals, zero)
     outer = Outer(
         duals=duals,
-        units=Units(jnp.where(x == 0, FLOOR * typical, jnp.abs(x)), zero, zeros + 1, zeros, zeros),
-        accepted=Accepted(point, run.scales, run.sizes, duals, zero),
-        best=point._replace(parts=parts._replace(fun=zero + jnp.inf)),
+        units=Units(jnp.abs(x), guessed, zero, zero, zeros + 1, zeros),
+        accepted=accepted,
+        best=accepted._replace(point=point._replace(parts=parts._replace(fun=zero + jnp.inf))),
         newton=Newton(zero, run.pause, zero + eps(x) ** 0.5, no),
         retreats=none,
+        updated=none,
         decisions=none,
     )
     return run._replace(point=point, outer=outer)
@@ -96,7 +97,7 @@ def result(task: Task, run: Run) -> FlatResult:
         task.has_multipliers
     ):  # A run that fails returns no higher point than a feasible one it knew.
         best, failed = (
-            run.outer.best,
+            run.outer.best.point,
             (run.status == int(Status.MAX_STEPS)) | (run.status == int(Status.STALLED)),
         )
         point = select(failed & ~run.running & (best.objective < point.objective), best, point)
@@ -112,7 +113,7 @@ def result(task: Task, run: Run) -> FlatResult:
         return done
     rows, count, multipliers = task.model.rows, task.model.row_count, point.parts.multipliers
     if task.model.has_kinks:
-        mu = jnp.where(run.outer.duals.mu > 0, run.outer.units.blocks, 0)
+        mu = jnp.where(run.outer.duals.scales > 0, run.outer.units.blocks, 0)
         done = done._replace(kinks=(multipliers[count:], mu[count:]))
     if rows is None:
         return done

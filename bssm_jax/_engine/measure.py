@@ -62,6 +62,6 @@ def _with_every_kink(task: Task, run: Run) -> Run:
     old = run.outer.duals
     kept = task.model.is_row | (old.scales == 0)
     multipliers = jnp.where(kept, old.multipliers, 0.25)  # That lies within any kink's interval.
-    scales = jnp.where(kept, old.scales, old.penalty * old.scales)
+    scales = jnp.where(kept, old.scales, old.penalty[1] * old.scales)
     run = run.with_outer(duals=old._replace(multipliers=multipliers, scales=scales))
     return run._replace(point=task.evaluate(run, run.point.x))

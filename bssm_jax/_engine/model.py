@@ -37,6 +37,13 @@ class Evaluation(NamedTuple):
     blocks: AtKinks
 
 
+class Lagrangian(NamedTuple):
+    value: Array
+    gradient: Array
+    weights: Array  # This is the derivative of the value in each entry of a block.
+    found: Evaluation
+
+
 class Model(Module):
     objective: Objective
     rows: NonlinearRows | None = None
@@ -82,6 +89,9 @@ class Model(Module):
         """Whether there are kinks, and nothing else could hide one that has no multiplier."""
         return self.has_kinks and all(f.kinks and f.kinks.complete for f in self._functions)
 
+    def mu(self, duals: Duals) -> Array:
+        return ratio(duals.scales, jnp.where(self.is_row, *duals.penalty))
+
     def pooled(self, entries: Array, reduce: Callable[..., Array]) -> Array:
         """A reduction of the entries of each σ, given to each of them."""
         parts, start = [entries[:0]], 0
@@ -105,9 +115,7 @@ class Model(Module):
 
     def differentiated(
         self, x: Array, multipliers: Array, mu: Array | None, restoring: Array
-    ) -> tuple[Array, Array, Array, Evaluation]:
-        """The Lagrangian, its gradient, the weight of each block in it, and what went into it."""
-
+    ) -> Lagrangian:
         def value(x: Array, nudges: Array) -> tuple[Array, Evaluation]:
             return self.lagrangian(x, Smoothing(multipliers, mu, nudges), restoring)
 
@@ -116,19 +124,21 @@ class Model(Module):
 
         with full_precision():
             (fun, found), (gradient, weights) = sums.fused(both, x, self.objective.phi.jaxpr)
-        return fun, gradient, weights, found
+        return Lagrangian(fun, gradient, weights, found)
 
     def evaluate(self, x: Array, duals: Duals, sizes: Array) -> Point:
         """The augmented Lagrangian at x. The errors of the blocks are judged beside `sizes`."""
         # In a restoration the rows keep no multipliers, so that their term is the violation.
-        idle, mu = self.is_row & duals.restoring, duals.mu
+        idle, mu = self.is_row & duals.restoring, self.mu(duals)
         old = jnp.where(idle, 0, duals.multipliers)
         fun, gradient, weights, found = self.differentiated(x, old, mu, duals.restoring)
         new, phi = found.blocks.multipliers, found.terms
-        ascent = dot(jnp.abs(weights) * mu, jnp.where(idle, 0, new - old) ** 2)
+        gains = jnp.where(idle, 0, jnp.abs(weights) * (mu * (new - old)) * (new - old))
+        ascent = jnp.stack([jnp.sum(gains[: self.row_count]), jnp.sum(gains[self.row_count :])])
         tied = jnp.any(found.blocks.tied & (weights > 0))
         errors = self.row_error(found.blocks.gaps, sizes), self.gap(found, weights, sizes)
         size = jnp.where(duals.restoring, jnp.abs(fun), phi.size + jnp.abs(fun - phi.value))
+        size += dot(jnp.abs(weights * new), sizes)  # The arguments of the blocks are rounded too.
         parts = Parts(phi.value, found.values, new, ascent, *errors, tied)
         return Point.of(x, fun, gradient, size)._replace(parts=parts)
 
@@ -136,9 +146,7 @@ class Model(Module):
         """The largest residual of a row, beside the size of its terms."""
         return jnp.max(ratio(residuals[: self.row_count], sizes[: self.row_count]), initial=0)
 
-    def gap(
-        self, found: Evaluation, weights: Array, sizes: Array, more: Array | float = 0
-    ) -> Array:
+    def gap(self, found: Evaluation, weights: Array, sizes: Array) -> Array:
         """The gap that the kinks leave between φ and the Lagrangian, beside their own terms.
 
         For a convex φ it bounds the error of the value. Only the part of a term that x can move
@@ -151,7 +159,7 @@ class Model(Module):
         weights, gaps = jnp.abs(weights[own]), found.blocks.gaps[own]
         # The sum by entries keeps its digits. The difference also shows a function misread.
         whole = jnp.abs(phi.value - found.smooth_fun) - 4 * eps(sizes) * phi.size
-        gap = jnp.maximum(dot(weights, gaps), whole) + more
+        gap = jnp.maximum(dot(weights, gaps), whole)
         # No descent can bring x nearer to a kink than the length of its finest step.
         gap -= dot(weights, jnp.minimum(gaps, shares(sizes).rtol * sizes))
         limit = jnp.minimum(jnp.abs(phi.value), dot(weights, sizes))

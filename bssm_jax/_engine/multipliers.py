@@ -12,7 +12,7 @@ from jax import Array
 from bssm_jax._base.numerics import eps, length, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._engine import outer
-from bssm_jax._engine.state import STOPPED, UPDATE, Run
+from bssm_jax._engine.state import PAUSED, STOPPED, UPDATE, Run
 from bssm_jax._engine.stopping import Step
 from bssm_jax._engine.task import FINER, Task
 
@@ -32,8 +32,7 @@ def accepted_errors(task: Task, run: Run) -> Tolerances:
     """The errors that a solution may have. A tolerance of the user's loosens them."""
     given = jnp.zeros_like(run.point.fun)
     if task.rtol is not None or task.atol is not None:
-        reach = length(run.outer.units.variables)
-        given = ratio(run.sizes.tolerance(task.rtol, task.atol), reach)
+        given = ratio(run.sizes.tolerance(task.rtol, task.atol), run.outer.units.reach)
     rows, gap, gradient = (5e-5, 5e-4, 1e-3) if given.dtype == jnp.float32 else (5e-9, 5e-7, 1e-6)
     return Tolerances(*map(jnp.maximum, (rows, gap, gradient), (given, given, jnp.sqrt(given))))
 
@@ -43,23 +42,13 @@ def wanted_errors(task: Task, run: Run) -> Tolerances:
     duals, accepted = run.outer.duals, accepted_errors(task, run)
     if task.rtol is not None or task.atol is not None:
         return accepted
-    progress = outer.is_progress(duals, run.point.parts.ascent)
+    progress = ~jnp.any(outer.lags(duals, run.point.parts.ascent))
     # A larger penalty keeps closing the gap, but it magnifies rounding and slows the descents.
-    early = (run.nit < PATIENCE) & (duals.penalty < eps(run.point.x) ** -0.5)
+    early = (run.nit < PATIENCE) & (duals.penalty[1] < eps(run.point.x) ** -0.5)
     return accepted._replace(
         rows=jnp.where(progress, FINER * accepted.rows, accepted.rows),
         gap=jnp.where(progress | early, FINER * accepted.gap, accepted.gap),
     )
-
-
-def is_enough(run: Run, gain: Array | float) -> Array:
-    """Whether a descent with so much left to gain has finished.
-
-    An update may fall short only because its descent was cut short, so that goes on for a while.
-    """
-    ascent = run.point.parts.ascent
-    share = jnp.where(outer.is_progress(run.outer.duals, ascent), INEXACT, INEXACT * FINER)
-    return (ascent > 0) & (gain <= share.astype(ascent.dtype) * ascent)
 
 
 def is_held_by_kinks(run: Run) -> Array:
@@ -67,15 +56,18 @@ def is_held_by_kinks(run: Run) -> Array:
     return ~run.outer.begun & (run.outer.retreats > _MOST_RETREATS)
 
 
-def has_run_off(run: Run, at_rest: Array) -> Array:
-    """Whether the rows are far worse than when last accepted, or x has gone far for no gain."""
-    state, point = run.outer, run.point
+def has_drifted(run: Run) -> Array:
+    """Whether smoothing has led x far away for no gain."""
+    far = FUNNEL * length(run.point.x) > run.outer.units.reach + length(run.outer.units.largest)
+    return far & (run.point.objective > run.outer.best.point.objective) & (run.point.parts.row_error == 0)
+
+
+def has_run_off(run: Run, at_rest: Array | bool) -> Array:
+    """Whether the point may have strayed. A descent that is under way gets more room."""
+    state, error = run.outer, run.point.parts.row_error
     funnel = jnp.maximum(FUNNEL, 2 * state.accepted.row_error)
-    far = FUNNEL * length(point.x) > length(state.units.variables)
-    drifted = far & (point.objective > state.best.objective) & (point.parts.row_error == 0)
-    # A descent that is still under way gets more room.
-    outside = point.parts.row_error > jnp.where(at_rest, funnel, outer.LEAP * FUNNEL)
-    return state.begun & ~state.duals.restoring & (outside | drifted)
+    outside = error > jnp.where(at_rest, funnel, outer.LEAP * funnel)
+    return state.begun & ~state.duals.restoring & (outside | has_drifted(run))
 
 
 def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
@@ -83,14 +75,20 @@ def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
     state, parts, wanted = run.outer, run.point.parts, wanted_errors(task, run)
     searched, stopped = step.searched & (run.phase <= STOPPED), run.phase == STOPPED
     unmet = (parts.row_error > wanted.rows) | (parts.gap > wanted.gap)
+    # A descent that stops without a step must be checked, or its update would be made twice.
+    # An update may lag only because its descent was cut short, so that goes on for a while.
+    ascent, lags = jnp.sum(parts.ascent), outer.lags(state.duals, parts.ascent)
+    enough = -slope <= INEXACT * jnp.where(lags[0], FINER * ascent, ascent)
     # Where Newton steps do better, the slope of a step says little about what is left to gain.
-    due = searched & unmet & is_enough(run, jnp.where(stopped, 0, -slope)) & ~state.newton.leads
-    duals = outer.update(state.duals, outer.Outcome(parts.multipliers, parts.ascent))
+    due = searched & unmet & (ascent > 0) & jnp.where(stopped, run.nit > state.updated, enough) & ~state.newton.leads
+    outcome = outer.Outcome(parts.multipliers, parts.ascent, futile=state.duals.restoring)
+    duals = outer.update(state.duals, outcome)
 
     pace = state.newton.pace + jnp.where(searched, (-slope / 2 - state.newton.pace) / outer.LEAP, 0)
     run = run.with_outer(newton=state.newton._replace(pace=pace))
-    leaves = due & (duals.penalty > outer.LEAP**2 * state.accepted.duals.penalty)
-    leaves |= searched & has_run_off(run, due)
+    leaves = due & jnp.any(duals.penalty > outer.LEAP**2 * state.accepted.duals.penalty)
+    leaves |= due & has_run_off(run, True)
+    run = run.enter_if(searched & ~stopped & has_run_off(run, False), PAUSED)
     if task.model.rows:
         leaves |= run.running & ~state.begun
     else:
@@ -99,4 +97,4 @@ def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
         leaves |= searched & is_held_by_kinks(run)
     # A run that has stopped is checked first, since it may only need new scales.
     kept, renews = run.enter_if(leaves & ~stopped, UPDATE), due & ~leaves
-    return select(renews, run.with_outer(duals=duals).afresh(run.point.x), kept), renews
+    return select(renews, run.with_outer(duals=duals, updated=run.nit).afresh(run.point.x), kept), renews

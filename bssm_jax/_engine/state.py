@@ -21,10 +21,11 @@ DESCENDING, PAUSED, STOPPED, UPDATE, DONE = range(5)
 class Units(NamedTuple):
     """The sizes of the terms of a problem, which free ρ and the tolerances of its units."""
 
-    variables: Array  # Each variable has been at most this large.
+    largest: Array  # Each variable has been at most this large.
+    guessed: Array  # It started at zero, which says nothing of its size.
+    reach: Array  # This is the length of x, with each variable at its size.
     objective: Array  # The terms of φ have this size.
     blocks: Array  # So have those of each entry of a block, with the variables at their largest.
-    first_blocks: Array
     errors: Array  # The error of each entry is judged beside this size.
 
 
@@ -53,14 +54,15 @@ class Outer(NamedTuple):
     duals: Duals
     units: Units
     accepted: Accepted
-    best: Point  # This is the lowest feasible point that was measured. Until then, φ is infinite.
+    best: Accepted  # This is the lowest feasible one. Until there is one, its φ is infinite.
     newton: Newton
     retreats: Array  # The searches have lately backtracked so much more than they have advanced.
+    updated: Array  # The function last changed at this iteration.
     decisions: Array  # So many descents have been reviewed.
 
     @property
     def begun(self) -> Array:
-        return self.duals.penalty > 0
+        return self.duals.penalty[0] > 0
 
 
 class Run(NamedTuple):
