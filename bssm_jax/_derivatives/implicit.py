@@ -14,11 +14,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from bssm_jax._base.meshes import replicated
 from bssm_jax._base.numerics import length, norm, ratio, scatter_like
 from bssm_jax._base.pytree import T
-from bssm_jax._derivatives.kkt import Conditions
+from bssm_jax._derivatives.kkt import Conditions, split
 from bssm_jax._derivatives.system import Solution, System
 from bssm_jax._engine.task import Task
+from bssm_jax.constraints.base import Linear
 from bssm_jax.results import Result
 
 _NUDGE = 0.01  # A symmetry holds for any data, so a probe may change them by this large a share.
@@ -86,29 +88,36 @@ def _solution_jvp(primals: Any, tangents: Any) -> Any:
 
         return jnp.subtract(*lax.map(residual, jnp.array([_NUDGE, 0], x.dtype)))
 
-    def solve(K: Any, pair: tuple[Array, Array], **options: Any) -> tuple[Array, Array]:
-        b, share = jnp.where(sound, pair[0], 0), pair[1]
-        du = system.solve(lambda v: K((v, jnp.zeros_like(share)))[0], b, share, **options)
-        return jnp.where(jnp.any(b != 0), du, 0), share
-
-    # The second unknown only tells the solve how large the terms of the first one's side are.
     totals = [jnp.sum(change).real.astype(x.dtype) for change in changes]
-    share = sum(
-        ratio(total, _size(a).astype(x.dtype)) for total, a in zip(totals, moving, strict=True)
-    )
-    du, _ = lax.custom_linear_solve(
-        lambda pair: (system.product(pair[0]), pair[1]),
-        (-change_of(Conditions.residual), share),
-        solve,
-        partial(solve, response=response),
-        symmetric=True,
-    )
-    du = jnp.concatenate(
-        [du[: x.size] + change_of(Conditions.carried), du[x.size : x.size + y.size]]
-    )
-    du = jnp.where(sound, du, 0) + _nan_unless(sound, sum(totals) * jnp.ones_like(du))
-    dfun = jnp.where(converged, change_of(Conditions.value), 0)
-    return outputs, (du[: x.size], du[x.size :], dfun + _nan_unless(converged, sum(totals)))
+    pairs = zip(totals, moving, strict=True)
+    share = sum(ratio(total, _size(a).astype(x.dtype)) for total, a in pairs)
+    du = _solved(system, -change_of(Conditions.residual), share, sound, response)
+    dx, dy, _ = split(du, at)
+    both = jnp.concatenate([dx + change_of(Conditions.carried), dy])
+    both = _nan_unless(sound, both, sum(totals))
+    dfun = _nan_unless(converged, change_of(Conditions.value), sum(totals))
+    return outputs, (both[: x.size], both[x.size :], dfun)
+
+
+def _solved(
+    system: System, b: Array, share: Any, sound: Array, response: Callable[[], Array]
+) -> Array:
+    """K⁺b, as a linear function that JAX can transpose and differentiate.
+
+    One more unknown, which equals its side, carries in the share by which the data have changed.
+    """
+
+    def extended(K: Linear) -> Linear:
+        return lambda v: jnp.concatenate([K(v[:-1]), v[-1:]])
+
+    def solve(K: Linear, side: Array, response: Callable[[], Array] | None = None) -> Array:
+        b = jnp.where(sound, side[:-1], 0)
+        du = system.solve(lambda v: K(jnp.pad(v, (0, 1)))[:-1], b, side[-1], response)
+        return jnp.concatenate([jnp.where(jnp.any(b != 0), du, 0), side[-1:]])
+
+    solves = solve, partial(solve, response=response)
+    side = jnp.concatenate([b, share[None]])
+    return lax.custom_linear_solve(extended(system.product), side, *solves, symmetric=True)[:-1]
 
 
 def _size(a: Array) -> Array:
@@ -116,9 +125,14 @@ def _size(a: Array) -> Array:
 
 
 def _nudged(a: Array, share: Array) -> Array:
-    """An array with each entry changed at random, by about this share of a typical one."""
-    size = _size(a) / max(a.size, 1) ** 0.5
+    """An array with each entry changed at random, by about this share of a typical one.
+
+    A symmetric matrix stays symmetric, since the function may rely on that.
+    """
+    size, whole = _size(a) / max(a.size, 1) ** 0.5, replicated(a)
     noise = share * scatter_like(jnp.zeros(a.size, share.dtype), a.size).reshape(a.shape)
+    if a.ndim > 1 and a.shape[-1] == a.shape[-2]:
+        noise = jnp.where(jnp.all(whole == whole.mT), noise + noise.mT, noise)
     return a + (jnp.where(size > 0, size, 1) * noise.astype(size.dtype)).astype(a.dtype)
 
 
@@ -140,15 +154,15 @@ def perturbed(data: T, tangent: T) -> tuple[list[Array], list[Array], Callable[.
     return [leaves[i] for i in places], [tangents[i] for i in places], rebuild
 
 
-def _nan_unless(converged: Array, trigger: Any) -> Array:
-    """A linear function of `trigger` that is 0 for a run that converged and NaN for any other.
+def _nan_unless(sound: Array, tangent: Array, trigger: Any) -> Array:
+    """The tangent if it is sound, and otherwise NaN as a linear function of `trigger`.
 
     A plain product with NaN would turn a zero cotangent into NaN too, and then masking the
     failed runs out of a loss would not save its gradient.
     """
-    return lax.custom_linear_solve(
+    return jnp.where(sound, tangent, 0) + lax.custom_linear_solve(
         lambda v: v,
-        trigger,
-        solve=lambda _, b: jnp.where(converged, jnp.zeros_like(b), jnp.nan),
-        transpose_solve=lambda _, b: jnp.where(converged | (b == 0), jnp.zeros_like(b), jnp.nan),
+        trigger * jnp.ones_like(tangent),
+        solve=lambda _, b: jnp.where(sound, jnp.zeros_like(b), jnp.nan),
+        transpose_solve=lambda _, b: jnp.where(sound | (b == 0), jnp.zeros_like(b), jnp.nan),
     )
