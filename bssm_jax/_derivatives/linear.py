@@ -72,6 +72,8 @@ def _minres(A: Matrix, b: Array) -> _Minres:
     Multipliers that are not unique make the directions long, but not their part in x.
     """
     level = levels(b)
+    # There is no use in solving more exactly than x is known.
+    wanted = jnp.clip(A.cutoff, level.wanted, level.accepted / _FLAT)
 
     def step(s: _Minres) -> _Minres:
         (old, q), (older, last), (c0, s0, c1, s1) = s.lanczos, s.directions, s.rotations
@@ -81,14 +83,14 @@ def _minres(A: Matrix, b: Array) -> _Minres:
         beta = length(Aq)
         # The last two rotations, and then a new one, make the tridiagonal matrix triangular.
         above, diagonal = c1 * c0 * s.beta + s1 * alpha, c1 * alpha - s1 * c0 * s.beta
-        pivot = jnp.hypot(diagonal, beta)
+        pivot = jnp.sqrt(diagonal**2 + beta**2)
         cosine, sine = diagonal / pivot, beta / pivot
         w = (q - above * last - s0 * s.beta * older) / pivot
         gain = jnp.maximum(s.gain, A.primal_length(w))
         flat = ~((gain * A.cutoff < 1) & (length(w) * level.rounding < 1))
         v, residual = jnp.where(flat, s.v, s.v + cosine * s.residual * w), -sine * s.residual
-        enough = jnp.maximum(level.wanted, A.noise) * (1 + A.primal_length(v)) / gain
-        solved = jnp.abs(residual) <= jnp.clip(enough, eps(b), A.noise)
+        enough = wanted * (1 + A.primal_length(v)) / gain
+        solved = jnp.abs(residual) <= jnp.clip(enough, eps(b), A.cutoff)
         lanczos, rotations = (q, ratio(Aq, beta)), (c1, s1, cosine, sine)
         return _Minres(
             v, lanczos, beta, (last, w), rotations, residual, gain, flat, solved, s.k + 1
@@ -128,9 +130,11 @@ def _refined(A: Matrix, b: Array, negligible: Array) -> _Refined:
         size = magnitude(s.rest)
         found = _minres(A, ratio(s.rest, size, s.rest))
         v, gain = s.v + size * found.v, jnp.maximum(s.gain, found.gain)
-        Av, terms = lax.map(A.product, jnp.stack([v, v * scatter_like(v)]))
-        r = b - Av
-        met = jnp.abs(r) <= accepted * (jnp.abs(terms) + jnp.abs(b) + _floors(A, v))
+        r, sizes = b - A.product(v), jnp.abs(b) + _floors(A, v)
+        met = jnp.abs(r) <= accepted * sizes
+        # An entry is also met beside its own terms, which take another product to size.
+        terms = lax.cond(jnp.all(met), jnp.zeros_like, A.product, v * scatter_like(v))
+        met |= jnp.abs(r) <= accepted * jnp.abs(terms)
         precise = length(r) * gain <= accepted * (length(b) + A.primal_length(v))
         right = jnp.where(found.flat, length(r) <= negligible, precise & jnp.all(met))
         going = ~right & ~found.flat & found.solved & (s.passes < _PASSES)
