@@ -76,20 +76,12 @@ class _Search(NamedTuple):
     gradient: Array  # The model has this gradient at the Newton step so far.
     going: Array
     basis: Array | None  # Its rows are the residuals so far, normalised.
-    shift: Array | None  # This is added to each curvature.
 
 
-class Effort(NamedTuple):
-    """What turns the search for a direction into the solution of a Newton system."""
-
-    steps: Array  # So many are allowed, if that is more than usual.
-    damping: Array  # This share of the largest curvature is added to each.
-
-
-def explore(quadratic: Quadratic, scales: Array, go: Array, effort: Effort | None = None) -> Model:
+def explore(quadratic: Quadratic, scales: Array, go: Array, steps: Array | None = None) -> Model:
     """Preconditioned conjugate gradients, from the gradient and a little noise.
 
-    They meet negative curvature when Lanczos's method would. With an `effort` they keep a basis,
+    They meet negative curvature when Lanczos's method would. Given more `steps`, they keep a basis,
     since in floating point only residuals that are kept orthogonal end within n steps.
     """
     gradient, H, precondition = quadratic
@@ -104,20 +96,12 @@ def explore(quadratic: Quadratic, scales: Array, go: Array, effort: Effort | Non
     first = dot(b, precondition(b))
     # With less than a hundredth of the noise along one direction left, none can be hiding.
     settled = max(_NOISE / 100 / b.size**0.5, 10 * eps(b)) ** 2 * first
-
-    most = (
-        _MOST_STEPS
-        if effort is None
-        else jnp.minimum(jnp.maximum(effort.steps, _MOST_STEPS), b.size)
-    )
+    most = _MOST_STEPS if steps is None else jnp.minimum(jnp.maximum(steps, _MOST_STEPS), b.size)
 
     def step(s: _Search) -> _Search:
         norm = length(s.p / scales)
         p, model = s.p / norm, s.model._replace(products=s.model.products + 1)
-        Hp, basis, shift = H(p), s.basis, s.shift
-        if effort is not None and shift is not None:
-            shift = jnp.where(s.model.products == 0, effort.damping * strength(Hp), shift)
-            Hp += shift * p / scales**2
+        Hp, basis = H(p), s.basis
         curvature = dot(p, Hp)
         stiffest = jnp.maximum(model.largest, strength(Hp))
         flat = jnp.abs(curvature) <= eps(p) * stiffest
@@ -131,17 +115,14 @@ def explore(quadratic: Quadratic, scales: Array, go: Array, effort: Effort | Non
             residual -= dot(dot(basis, precondition(residual)), basis)
         z = precondition(residual)
         square = dot(residual, z)
-        going = ~flat & (square > settled) & (model.products < most)
+        going = ~flat & (square > settled) & (model.products < most) & jnp.isfinite(square)
         found = Model(model.newton + t * p, falling, least, stiffest, model.products)
-        p, slopes = z + square / s.square * s.p, s.gradient + t * Hp
-        found = select(jnp.isfinite(square), found, model)
-        return _Search(
-            found, p, residual, square, slopes, going & jnp.isfinite(square), basis, shift
-        )
+        found, p = select(jnp.isfinite(square), found, model), z + square / s.square * s.p
+        return _Search(found, p, residual, square, s.gradient + t * Hp, going, basis)
 
     zeros, zero = jnp.zeros_like(b), jnp.zeros_like(first)
     blank = Model(zeros, zeros, zero + jnp.inf, zero, jnp.int32(0))
-    kept = (None, None) if effort is None else (jnp.zeros_like(b, shape=(b.size, b.size)), zero)
-    start = _Search(blank, precondition(b), b, first, gradient, go & (first > 0), *kept)
+    basis = None if steps is None else jnp.zeros_like(b, shape=(b.size, b.size))
+    start = _Search(blank, precondition(b), b, first, gradient, go & (first > 0), basis)
     model = lax.while_loop(lambda s: s.going, step, start).model
     return model._replace(least=jnp.minimum(model.least, 0))

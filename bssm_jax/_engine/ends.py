@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.numerics import eps, magnitude
+from bssm_jax._base.numerics import magnitude
 from bssm_jax._base.pytree import select
 from bssm_jax._base.reductions import largest
 from bssm_jax._engine.examine import by_subproblem
@@ -67,10 +67,10 @@ def _with_multipliers(model: Model, run: Run, usable: Array) -> Run:
     accepted = Accepted(point, run.scales, run.sizes, duals, zero)
     outer = Outer(
         duals=duals,
-        units=Units(jnp.abs(x), guessed, zero, zero, zeros + 1, zeros),
+        units=Units(jnp.abs(x), guessed, zero, zero, zero, zeros + 1, zeros),
         accepted=accepted,
         best=accepted._replace(point=point._replace(parts=parts._replace(fun=zero + jnp.inf))),
-        newton=Newton(zero, run.pause, zero + eps(x) ** 0.5, no),
+        newton=Newton(zero, run.pause, zero + 1, no),
         retreats=none,
         updated=none,
         decisions=none,

@@ -48,7 +48,7 @@ def curvature_and_scales(task: Task, run: Run, due: Array) -> Measurement:
 
     within = faces.restricted(region, run.face, point.x, point.gradient, H, scales, plain.radius)
     searches = plain.searches | rescaled | (due & newton.is_wanted(task, run))
-    model = curvature.explore(within, scales, searches, newton.effort(task, run))
+    model = newton.explore(task, run, within, searches)
     run = run._replace(nfev=run.nfev + count + model.products)
     found = {"searches": searches, "rescaled": rescaled, "model": model}
     return plain._replace(run=run, precondition=within.precondition, **found)  # type: ignore[arg-type]

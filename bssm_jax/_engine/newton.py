@@ -7,30 +7,37 @@ let its conjugate gradients finish. It does so while those steps gain more than 
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._base.numerics import eps
+from bssm_jax._base.numerics import eps, ratio
 from bssm_jax._base.pytree import select
-from bssm_jax._engine.curvature import Effort
+from bssm_jax._engine import curvature
 from bssm_jax._engine.outer import LEAP
 from bssm_jax._engine.state import STOPPED, Run
-from bssm_jax._engine.task import Task
+from bssm_jax._engine.task import FINER, Task
+from bssm_jax.constraints.faces import Quadratic
 
 _LONG = 200  # A run is long after so many iterations.
-_MOST_VARIABLES = 1024  # The basis of the conjugate gradients has this many entries, squared.
+MOST_ENTRIES = 2**20  # No dense matrix with more entries is kept, as a basis or as a Jacobian.
 
 
 def _is_possible(task: Task) -> bool:
-    return task.has_multipliers and task.objective.layout.size <= _MOST_VARIABLES
+    return task.has_multipliers and task.objective.layout.size**2 <= MOST_ENTRIES
 
 
 def is_wanted(task: Task, run: Run) -> Array | bool:
     return task.has_multipliers and (run.nit >= _LONG) & run.outer.begun
 
 
-def effort(task: Task, run: Run) -> Effort | None:
+def explore(task: Task, run: Run, within: Quadratic, go: Array) -> curvature.Model:
+    """`curvature.explore`. Under a penalty the Hessian is often singular, so it is damped."""
+    scales = run.scales
+    assert scales is not None
     if not _is_possible(task):
-        return None
-    steps = jnp.where(is_wanted(task, run), run.nfev // 4, 0)
-    return Effort(steps, jnp.where(run.phase == STOPPED, 0, run.outer.newton.damping))
+        return curvature.explore(within, scales, go)
+    damping = jnp.where(run.phase == STOPPED, 1 / FINER, run.outer.newton.damping)
+    shift = damping * ratio(run.length(within.precondition(within.gradient)), run.sizes.size)
+    shift = jnp.where(run.outer.begun, shift, 0)
+    damped = within._replace(H=lambda v: within.H(v) + shift * v / scales**2)
+    return curvature.explore(damped, scales, go, jnp.where(is_wanted(task, run), run.nfev // 4, 0))
 
 
 def after_check(task: Task, run: Run, tried: Array, gain: Array, share: Array, cost: Array) -> Run:
@@ -39,9 +46,10 @@ def after_check(task: Task, run: Run, tried: Array, gain: Array, share: Array, c
         return run
     old, tried = run.outer.newton, tried & is_wanted(task, run)
     import os
-    leads = gain > float(os.environ.get('LEAD',.1))*old.pace * cost.astype(gain.dtype)
+
+    leads = gain > float(os.environ.get("LEAD", 0.1)) * old.pace * cost.astype(gain.dtype)
     wait = jnp.where(leads, jnp.int32(LEAP), jnp.minimum(2 * old.wait, run.nit))
     damping = old.damping * jnp.where(share == 1, 1 / LEAP, jnp.where(gain > 0, 1 / share, 1))
-    new = old._replace(wait=wait, damping=jnp.clip(damping, eps(gain), 1), leads=leads)
+    new = old._replace(wait=wait, damping=jnp.clip(damping, eps(gain) ** 0.5, eps(gain) ** -0.5), leads=leads)
     pause = jnp.where(tried, run.nit + wait, run.pause)
     return run.with_outer(newton=select(tried, new, old))._replace(pause=pause)

@@ -33,6 +33,17 @@ def falling(task: Task, measured: Measurement) -> list[Ray]:
     return [Ray(d, -reach * jnp.abs(slope), model.least * reach**2, margin, jnp.zeros_like(margin))]
 
 
+def outward(task: Task, measured: Measurement) -> list[Ray]:
+    """One trial far along x itself, if φ falls in proportion to x.
+
+    A penalty keeps the steps of the descent too short to show that φ has no lower bound.
+    """
+    point, zero = measured.run.point, jnp.zeros_like(measured.noise)
+    times, slope = eps(zero) ** -0.25, dot(measured.gradient, point.x)
+    slope = jnp.where(slope < -jnp.abs(point.fun) / 2, times * slope, 0)
+    return [Ray(times * point.x, slope, zero, -slope / SLACK, zero + jnp.inf)]
+
+
 def _margin(task: Task, measured: Measurement) -> Array:
     """A method that does not backtrack cannot be asked to come nearer than the probes lie."""
     run = measured.run

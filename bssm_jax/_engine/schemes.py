@@ -57,6 +57,7 @@ def _rays(
     ties = task.region.constrained and task.objective.has_h and method.escapes and not trusts_steps
     long = task.region.constrained and curvature and method.backtracks and not ties
     wanted: dict[Callable[..., Any], bool] = {
+        rays.outward: curvature and task.has_multipliers,
         rays.falling: curvature and method.escapes,  # A probe would leave a saddle by only a hair.
         rays.probes: True,
         rays.newton: curvature,

@@ -25,6 +25,7 @@ class Units(NamedTuple):
     guessed: Array  # It started at zero, which says nothing of its size.
     reach: Array  # This is the length of x, with each variable at its size.
     objective: Array  # The terms of φ have this size.
+    typical: Array  # Most of them have this one, which is less where a few are huge.
     blocks: Array  # So have those of each entry of a block, with the variables at their largest.
     errors: Array  # The error of each entry is judged beside this size.
 
@@ -44,7 +45,7 @@ class Newton(NamedTuple):
 
     pace: Array  # A step of the descent has lately gained so much.
     wait: Array  # So many of those lie between two Newton steps.
-    damping: Array  # This is Marquardt's parameter, as a share of the largest curvature.
+    damping: Array  # This is the size of x over the longest step that is trusted.
     leads: Array  # The last one gained more than the descent does for the same work.
 
 

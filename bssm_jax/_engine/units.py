@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.forward import SAMPLES, products, row_sizes
-from bssm_jax._base.numerics import eps, length, magnitude, ratio
-from bssm_jax._base.pytree import select
+from bssm_jax._base.forward import SAMPLES, directional, products, row_sizes
+from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
 from bssm_jax._engine import newton
 from bssm_jax._engine.model import Evaluation, Lagrangian
 from bssm_jax._engine.state import Run, Units
@@ -21,7 +20,6 @@ from bssm_jax._engine.task import Task
 FLOOR = 0.01  # This share of its largest size still counts for a variable that has fallen to zero.
 SHARE = 0.1  # This much of x, or of a typical multiplier, counts among the terms of the gradient.
 _CHANCE = 0.9  # A few samples make equal rows differ by this much in the logarithm of their size.
-_ROUNDS = 8  # So many rounds of equilibration even out a spread of about 1e6.
 
 
 class Sized(NamedTuple):
@@ -38,47 +36,62 @@ class _Response(NamedTuple):
     gradient: Array
 
 
-class _Samples(NamedTuple):
-    reach: Array
-    steps: Array  # These begin as `reach`, and may be equilibrated with the rows.
-    near: _Response  # This is the response to x,
-    dual: _Response  # this to the multipliers,
-    wide: _Response  # and this to the steps.
-
-
 def measure(task: Task, run: Run, multipliers: Array, at_x: Lagrangian, go: Array) -> Sized:
-    model, x, old = task.model, run.point.x, run.outer.units
-    largest = jnp.maximum(old.largest, jnp.abs(x))
+    model, region, x, old = task.model, task.region, run.point.x, run.outer.units
+    largest, ones = jnp.maximum(old.largest, jnp.abs(x)), jnp.ones_like(x)
     slopes = jnp.abs(jnp.nan_to_num(task.objective.evaluate(x).gradient, posinf=0, neginf=0))
-    slopes += jnp.abs(task.region.penalty_gradient(run.face, x))
-    typical = jnp.where(multipliers != 0, old.objective / old.blocks, 0)
+    slopes += region.penalty_gradient(region.no_face(ones), ones)
+    typical = jnp.where(multipliers != 0, old.typical / old.blocks, 0)
     duals = jnp.abs(multipliers) + SHARE * jnp.where(model.is_row, typical, 1)
     sample = _sampler(task, run, multipliers, at_x)
 
-    def take(index: Array, s: _Samples) -> _Samples:
-        """The responses to x, to the multipliers, and then in turn to the steps and to the rows."""
-        primal, weights = index % 2 == 0, jnp.where(model.is_row, ratio(1, s.wide.arguments), 0)
-        changes = jnp.where(index == 0, x, s.steps), jnp.where(index == 1, duals, weights)
-        found = sample(jnp.where(primal, changes[0], 0), jnp.where(primal, 0, changes[1]))
-        reach = _reach(x, largest, old.guessed, slopes + found.gradient)
-        columns = s.steps * found.gradient
-        evened = s.steps * jnp.exp(-_log_deviations(columns, columns > 0))
-        s = select(index == 0, s._replace(near=found, reach=reach, steps=reach), s)
-        s = select(index == 1, s._replace(dual=found), s)
-        return select(index < 2, s, select(primal, s._replace(wide=found), s._replace(steps=evened)))
+    def take(index: Array, state: tuple[Array, list[_Response]]) -> tuple[Array, list[_Response]]:
+        """The responses to x, to the multipliers, and to the sizes that the first gives x."""
+        reach, responses = state
+        found = sample(jnp.where(index == 1, 0, reach), jnp.where(index == 1, duals, 0))
+        reach = jnp.where(index == 0, _reach(x, largest, old.guessed, slopes + found.gradient), reach)
+        return reach, [*responses[1:], found]
 
-    # Sinkhorn's iteration sizes the rows by the steps, and the steps by the columns of those rows.
-    # That undoes offsets and poor guesses, at a cost that only a long run can afford.
-    passes = jnp.where(newton.is_wanted(task, run) & bool(model.rows), jnp.int32(3 + 2 * _ROUNDS), 3)
-    blank = _Response(jnp.zeros_like(duals), jnp.zeros_like(x))
-    s = lax.fori_loop(jnp.int32(0), jnp.where(go, passes, 0), take, _Samples(x, x, *[blank] * 3))
+    blank, passes = _Response(jnp.zeros_like(duals), jnp.zeros_like(x)), jnp.where(go, jnp.int32(3), 0)
+    reach, (near, dual, wide) = lax.fori_loop(jnp.int32(0), passes, take, (x, [blank] * 3))
+    moves, nfev = _equilibrated(task, run, reach, wide.arguments, go)
 
-    blocks, errors = _block_sizes(task, run, at_x.found, s.near.arguments, s.wide.arguments)
-    kinks = (at_x.weights * s.wide.arguments)[model.in_objective]
-    objective = _objective_size(old.objective, slopes * s.steps, kinks, s.wide.gradient * s.steps)
-    units = Units(largest, old.guessed, length(s.reach), objective, blocks, errors)
-    terms = s.dual.gradient + SHARE * (s.near.gradient + FLOOR * s.wide.gradient)
-    return Sized(units, s.reach, terms, SAMPLES * passes + 1)
+    blocks, errors = _block_sizes(task, run, at_x.found, near.arguments, moves)
+    kinks = (at_x.weights * moves)[model.in_objective]
+    objective = _objective_size(old.objective, slopes * reach, kinks, wide.gradient * reach)
+    usual = jnp.minimum(objective, _geometric_mean((slopes + wide.gradient) * reach, objective))
+    units = Units(largest, old.guessed, length(reach), objective, usual, blocks, errors)
+    terms = dual.gradient + SHARE * (near.gradient + FLOOR * wide.gradient)
+    return Sized(units, reach, terms, 3 * SAMPLES + 1 + nfev)
+
+
+def _equilibrated(task: Task, run: Run, reach: Array, moves: Array, go: Array) -> tuple[Array, Array | int]:
+    """`moves`, with the sizes of the rows from the Jacobian alone, and the products that it took.
+
+    Rows and columns are scaled by their geometric means, as in linear programming. That undoes
+    offsets and poor guesses. It forms the Jacobian, so it waits for a sign that it is needed.
+    """
+    rows, x, count = task.model.rows, run.point.x, task.model.row_count
+    if not rows or count * x.size > newton.MOST_ENTRIES or not (product := directional(rows.values, x)):
+        return moves, 0
+    mixed = run.scales is not None and jnp.max(run.scales) > 1 / FLOOR
+    columns = jnp.where(go & (newton.is_wanted(task, run) | mixed), jnp.int32(x.size), 0)
+
+    def add(j: Array, J: Array) -> Array:
+        column = product(jnp.where(jnp.arange(x.size, dtype=j.dtype) == j, reach, 0))
+        return lax.dynamic_update_index_in_dim(J, jnp.abs(jnp.nan_to_num(column, posinf=0, neginf=0)), j, 0)
+
+    J = lax.fori_loop(jnp.int32(0), columns, add, jnp.zeros_like(x, shape=(x.size, count)))
+    seen, logs = (J > 0).astype(x.dtype), jnp.log(jnp.where(J > 0, J, 1))
+
+    def sweep(_: Array, steps: Array) -> Array:
+        sizes = ratio(jnp.sum(logs, 0) + dot(steps, seen), jnp.sum(seen, 0))
+        return ratio(dot(seen, sizes) - jnp.sum(logs, 1), jnp.sum(seen, 1))
+
+    steps = jnp.exp(lax.fori_loop(jnp.int32(0), columns, sweep, 0 * x))
+    steps *= jnp.mean(jnp.abs(x) / reach / steps)
+    sizes = jnp.sqrt(dot(steps**2, J**2))
+    return jnp.concatenate([jnp.where(sizes > 0, sizes, moves[:count]), moves[count:]]), columns
 
 
 def _reach(x: Array, largest: Array, guessed: Array, forces: Array) -> Array:
@@ -88,9 +101,7 @@ def _reach(x: Array, largest: Array, guessed: Array, forces: Array) -> Array:
     `forces`, but no larger than the others. If it is not in φ, only its past says more.
     """
     sizes = jnp.where(jnp.any(largest > 0), jnp.abs(x), 1)
-    past = largest * forces
-    share = jnp.exp(jnp.mean(jnp.log(jnp.where(past > 0, past, 1)), where=past > 0))
-    share = jnp.mean(sizes * forces) + FLOOR * jnp.nan_to_num(share)
+    share = jnp.mean(sizes * forces) + FLOOR * _geometric_mean(largest * forces, 0)
     like = jnp.mean(sizes + FLOOR * largest)
     guess = jnp.minimum(like, ratio(share, forces, jnp.where(guessed, like, largest)))
     return jnp.maximum(jnp.abs(x), jnp.where(guess > 0, guess, like))
@@ -116,10 +127,16 @@ def _sampler(
     return lambda *changes: row_sizes(product, response(at_x), jnp.concatenate(changes)[None])[0]
 
 
+def _geometric_mean(sizes: Array, otherwise: Array | float) -> Array:
+    """That of the sizes that are not zero."""
+    logs = jnp.log(jnp.where(sizes > 0, sizes, 1))
+    return jnp.where(jnp.any(sizes > 0), jnp.exp(jnp.mean(logs, where=sizes > 0)), otherwise)
+
+
 def _log_deviations(sizes: Array, among: Array) -> Array:
     """The logarithms of these sizes beside their geometric mean, and 0 for the others."""
-    logs = jnp.log(jnp.where(among, sizes, 1))
-    return jnp.where(among, logs - jnp.mean(logs, where=among), 0)
+    mean = _geometric_mean(jnp.where(among, sizes, 0), 1)
+    return jnp.log(jnp.where(among, sizes / mean, 1))
 
 
 def _block_sizes(
@@ -130,7 +147,9 @@ def _block_sizes(
 
     def evened(sizes: Array) -> Array:
         """Entries that differ only by chance get one penalty, which conditions the descent."""
-        rows, kinks = (_log_deviations(sizes, (sizes > 0) & a) for a in (model.is_row, ~model.is_row))
+        rows, kinks = (
+            _log_deviations(sizes, (sizes > 0) & a) for a in (model.is_row, ~model.is_row)
+        )
         return sizes * jnp.exp(-jnp.clip(rows + kinks, -_CHANCE, _CHANCE))
 
     # A row's terms include its distance from its bound, and a kink's the least of its arguments.
