@@ -50,6 +50,7 @@ nav:
       - examples/pca.md
       - examples/obstacles.md
       - examples/hyperparameter.md
+      - examples/fusion.md
   - splitting.md
   - kinks.md
   - methods.md

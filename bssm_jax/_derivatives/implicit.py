@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from bssm_jax._base.meshes import replicated
-from bssm_jax._base.numerics import length, norm, ratio, scatter_like
+from bssm_jax._base.numerics import dot, length, norm, ratio, scatter_like
 from bssm_jax._base.pytree import T
 from bssm_jax._derivatives.kkt import Conditions, split
 from bssm_jax._derivatives.system import Solution, System
@@ -92,10 +92,13 @@ def _solution_jvp(primals: Any, tangents: Any) -> Any:
     pairs = zip(totals, moving, strict=True)
     share = sum(ratio(total, _size(a).astype(x.dtype)) for total, a in pairs)
     du = _solved(system, -change_of(Conditions.residual), share, sound, response)
-    dx, dy, _ = split(du, at)
-    both = jnp.concatenate([dx + change_of(Conditions.carried), dy])
-    both = _nan_unless(sound, both, sum(totals))
-    dfun = _nan_unless(converged, change_of(Conditions.value), sum(totals))
+    (dx, dy, _), dfun = split(du, at), change_of(Conditions.value)
+    if data.region.constrained:
+        carried = change_of(Conditions.carried)
+        dfun += dot(data.slope(u, at), carried)
+        dx = dx if data.active(at) is None else dx + carried  # The system has no held variables.
+    both = _nan_unless(sound, jnp.concatenate([dx, dy]), sum(totals))
+    dfun = _nan_unless(converged & system.equations.independent, dfun, sum(totals))
     return outputs, (both[: x.size], both[x.size :], dfun)
 
 

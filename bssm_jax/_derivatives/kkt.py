@@ -51,7 +51,7 @@ class Conditions(Module):
     def lagrangian(self, x: Array, y: Array, at: Pattern) -> Array:
         """The Lagrangian of the model, without the region."""
         model, count = self.model, self.model.row_count
-        if not model.size and model.objective.given is None:
+        if not model.size:
             return model.objective.value(x)
         found = model.lagrangian(x, Smoothing(y, at.mu, jnp.zeros_like(at.mu)))[1]
         if model.rows is None:
@@ -88,20 +88,23 @@ class Conditions(Module):
         return jnp.concatenate([in_x, in_y, dot(active.normals, x) - active.offsets])
 
     def carried(self, u: Array, at: Pattern) -> Array:
-        """x, as far as the region moves it with no help from the linear system."""
-        x, active = u[: at.x.size], self.active(at)
-        return x if active is None else jnp.where(active.free, x, active.point)
+        """x, as a function of the data of the region that holds it."""
+        (x, _, nu), active = split(u, at), self.active(at)
+        if active is None:
+            return self._proximal(x, nu, at)
+        return jnp.where(active.free, x, active.point)
 
     def value(self, u: Array, at: Pattern) -> Array:
-        """A function that equals φ at the solution and is stationary in u there."""
+        """The whole Lagrangian, which is φ at the solution."""
         (x, y, nu), active = split(u, at), self.active(at)
-        if active is None:
-            # The tangent is that of the proximal point, and the value stays x.
-            x = _with_tangent_of(self._proximal(x, nu, at), x)
-            return self.lagrangian(x, y, at) + self.region.penalty(x)
-        x = jnp.where(active.free, x, active.point)
-        equations = dot(nu, dot(active.normals, x) - active.offsets)
-        return self.lagrangian(x, y, at) + self.region.penalty(x) + equations
+        value = self.lagrangian(x, y, at) + self.region.penalty(x)
+        return value if active is None else value + dot(nu, dot(active.normals, x) - active.offsets)
+
+    def slope(self, u: Array, at: Pattern) -> Array:
+        """Its gradient in x, which is zero but for what the region resists."""
+        (x, y, nu), active = split(u, at), self.active(at)
+        slope = self.gradients(x, y, at)[0] + jax.grad(self.region.penalty)(x)
+        return slope if active is None else slope + dot(nu, active.normals)
 
     def _proximal(self, x: Array, nu: Array, at: Pattern) -> Array:
         return self.region.proximal(x + at.step * nu, self.region.no_face(x), at.step)[0]
@@ -109,7 +112,3 @@ class Conditions(Module):
 
 def split(u: Array, at: Pattern) -> list[Array]:
     return jnp.split(u, [at.x.size, at.x.size + at.y.size])
-
-
-def _with_tangent_of(moving: Array, value: Array) -> Array:
-    return moving + jax.lax.stop_gradient(value - moving)

@@ -15,7 +15,7 @@ from bssm_jax._base.numerics import dot, length, magnitude, ratio
 from bssm_jax._derivatives import linear, scales
 from bssm_jax._derivatives.equations import Equations
 from bssm_jax._derivatives.kkt import Conditions, Pattern
-from bssm_jax.constraints.base import Linear
+from bssm_jax.constraints.base import Face, Linear
 
 _STATIONARY = 0.03  # With a larger relative residual, something that is not known holds x.
 
@@ -26,7 +26,7 @@ class Solution(NamedTuple):
     x: Array
     y: Array
     mu: Array
-    working_set: object
+    working_set: Face
     fun: Array
     start: Array  # This is ‖x0‖, the only size that a minimiser at zero has.
 

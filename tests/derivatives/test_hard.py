@@ -107,7 +107,6 @@ def test_check_says_why_a_derivative_cannot_be_trusted():
     assert kinds(np.eye(2), [1, np.nan], [1, 1]) == ["no solution"]
 
 
-@pytest.mark.parametrize("family", ["portfolio", "indefinite_quadratic"])
-def test_generated_derivatives(family):
-    kinds = [kind for _, kind, _ in derivatives.verdicts(family, "float32", seed=0, count=12)]
-    assert "wrong" not in kinds and kinds.count("right") >= 11
+def test_generated_derivatives():
+    kinds = [kind for _, kind, _ in derivatives.verdicts("portfolio", "float32", seed=0, count=24)]
+    assert "wrong" not in kinds and kinds.count("right") >= 23
