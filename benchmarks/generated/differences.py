@@ -13,7 +13,7 @@ import bssm_jax as bssm
 from generated import writing
 
 STEPS = {"float32": 1e-3, "float64": 2e-4}
-MOST_STEPS = 10_000
+MOST_STEPS = 1_500  # A run that needs more is rare, and would take most of the time.
 _ELSEWHERE = 0.1  # A restart that ends so far away has found another minimum.
 
 
@@ -109,7 +109,8 @@ def tangent(case, change):
 def one_sided(case, change, z):
     """The two one-sided differences at the solution near z, or None if a solve misses it."""
     model, step = _dependent_like(case.model, case), STEPS[case.program.dtype]
-    data, along, found = case.data.astype(float), tangent(case, change), []
+    data = case.data.astype(float).replace(constant=0.0)  # A huge one would only cost digits.
+    along, found = tangent(case, change), []
     for t in (0, step, -step):
         with jax.enable_x64(True):
             result = solved(_moved(model, change, t), z, case.program.writing)[1]

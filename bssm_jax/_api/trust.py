@@ -132,7 +132,7 @@ def _probe(request: Request, layout: Layout, start: Array, force: Array) -> _Pro
     lost = ratio(again[: scales.size], scales) - step
     faults = {
         "no solution": ~result.success,
-        "not stationary": ~system.stationary,
+        "not stationary": ~system.sound,
         "imprecise": jnp.isnan(length(again)),
         "singular": length(lost[:n]) > _APART,
         "dependent": length(lost[n : n + task.model.row_count]) > _APART,

@@ -77,7 +77,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> Any:
     # The transpose of this mask keeps the NaN of a failed run out of the data's gradient.
     masked = [jnp.where(converged, change, 0) for change in changes]
     system = System.of(data, found._replace(x=x, y=y))
-    u, at, sound = system.u, system.at, converged & system.stationary
+    u, at, sound = system.u, system.at, converged & system.sound
 
     def change_of(f: Callable[..., Array]) -> Array:
         return jax.jvp(lambda values: f(rebuild(values), u, at), (moving,), (masked,))[1]
@@ -98,7 +98,8 @@ def _solution_jvp(primals: Any, tangents: Any) -> Any:
         dfun += dot(data.slope(u, at), carried)
         dx = dx if data.active(at) is None else dx + carried  # The system has no held variables.
     both = _nan_unless(sound, jnp.concatenate([dx, dy]), sum(totals))
-    dfun = _nan_unless(converged & system.equations.independent, dfun, sum(totals))
+    # The value's derivative is only as good as the multipliers. Without any it needs no product.
+    dfun = _nan_unless(sound if u.size > x.size else converged, dfun, sum(totals))
     return outputs, (both[: x.size], both[x.size :], dfun)
 
 

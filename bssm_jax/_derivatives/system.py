@@ -39,7 +39,7 @@ class System(NamedTuple):
     equations: Equations
     size: Array  # This is the length of u when it is scaled.
     error: Array  # This is the length of F(u) beside that.
-    stationary: Array
+    sound: Array  # The conditions hold, and the equations are independent.
 
     @classmethod
     def of(cls, data: Conditions, solution: Solution) -> "System":
