@@ -145,7 +145,12 @@ def _clear(truth, flaw):
 def _truth(model, guess):
     """Of a model that is not convex, "optimal" says only that it is not known to be otherwise."""
     if model.convex:
-        return oracle.solve(model)
+        answer = oracle.solve(model)
+        # Clarabel's "unbounded" says that the dual is infeasible, and the primal may be so too.
+        if answer.status == "unbounded":
+            feasible = oracle.solve(oracle.without_objective(model))
+            return answer if feasible.status == "optimal" else feasible
+        return answer
     if not model.convex_rows:
         kept = tuple(rows for rows in model.curved if rows.convex)
         model = oracle.without_objective(model.replace(curved=kept))

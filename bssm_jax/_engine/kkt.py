@@ -9,7 +9,6 @@ from jax import Array
 from bssm_jax._base.forward import directional
 from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
 from bssm_jax._engine import units
-from bssm_jax._engine.sizes import SLACK
 from bssm_jax._engine.state import Run, Units
 from bssm_jax._engine.task import Task
 from bssm_jax._engine.units import FLOOR, SHARE
@@ -39,30 +38,40 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
     sized = units.measure(task, run, multipliers, at_x, go)
     found, errors = at_x.found, sized.units.errors
     stationarity, left = _stationarity(task, run, at_x.gradient, sized.terms, sized.reach)
+    # The gradient that is left, times x, is the rest of the duality gap. Terms that cancel must not
+    # excuse it: huge multipliers, or those of kinks in a basis that is badly conditioned.
+    size = sized.units.objective * x.size**0.5
     if task.objective.kinked.kink_count:
-        # Among kinks the gradient that is left, times x, is the rest of the duality gap.
-        rest = dot(jax.nn.relu(left - SLACK * eps(x) * sized.terms), jnp.abs(x))
         size = jnp.abs(found.terms.value) + eps(x) ** 0.5 * dot(jnp.abs(at_x.weights), errors)
-        stationarity = jnp.maximum(stationarity, FLOOR * ratio(rest, size))
+    rest = dot(jax.nn.relu(left - eps(x) * sized.terms), jnp.abs(x))
+    stationarity = jnp.maximum(stationarity, FLOOR * ratio(rest, size))
 
     excess = model.rows.bounds.excess(found.values) if model.rows else found.values
     force = dot(multipliers[: excess.size], excess)
-    # A penalty r stays in the function even when φ is left out.
-    slope = dot(left, sized.reach) + jnp.abs(task.region.penalty(sized.reach))
     return Residuals(
         multipliers=multipliers,
         gradient=at_x.gradient,
         values=found.blocks.arguments[: excess.size],
-        convex=at_x.weights >= 0,
+        convex=_weights(task, run, multipliers, at_x.weights) >= 0,
         units=sized.units,
         nfev=sized.nfev + 2,
         stationarity=stationarity,
         row_error=model.row_error(found.blocks.gaps, errors),
         gap=model.gap(found, at_x.weights, errors),
         violation=model.row_error(jnp.abs(excess), errors),
-        farkas=ratio(slope, force, jnp.inf),
+        farkas=ratio(dot(left, sized.reach), force, jnp.inf),
         pull=ratio(sized.units.objective * x.size**0.5, force, jnp.inf),
     )
+
+
+def _weights(task: Task, run: Run, multipliers: Array, weights: Array) -> Array:
+    """The weights of the blocks, with a kink in a slack row given the sign that it would have."""
+    rows = task.model.rows
+    if not rows or not rows.values.kink_count:
+        return weights
+    sides = jnp.pad(rows.bounds.side, (0, multipliers.size - rows.lower.size))
+    leaning = jnp.where(multipliers == 0, eps(sides) ** 3 * sides, multipliers)
+    return task.model.differentiated(run.point.x, leaning, None, run.outer.duals.restoring).weights
 
 
 def _corrected(task: Task, run: Run, newton: Array | None) -> Array:

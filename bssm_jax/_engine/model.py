@@ -90,7 +90,10 @@ class Model(Module):
         return self.has_kinks and all(f.kinks and f.kinks.complete for f in self._functions)
 
     def mu(self, duals: Duals) -> Array:
-        return ratio(duals.scales, jnp.where(self.is_row, *duals.penalty))
+        """In a restoration the violation is magnified, so that a penalty r is lost in it."""
+        rows, kinks = duals.penalty
+        rows = jnp.where(duals.restoring, eps(rows) ** -1, rows)
+        return ratio(duals.scales, jnp.where(self.is_row, rows, kinks))
 
     def pooled(self, entries: Array, reduce: Callable[..., Array]) -> Array:
         """A reduction of the entries of each σ, given to each of them."""

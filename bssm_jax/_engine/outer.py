@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bssm_jax._base.numerics import ratio
+from bssm_jax._base.pytree import select
 
 FIRST_PENALTY = 1.5  # It lets φ pull x off a row by most of the row's size.
 LEAP = 10.0  # ρ changes by this factor after a descent that has failed.
@@ -55,8 +56,11 @@ def update(duals: Duals, descent: Outcome) -> Duals:
     penalty = jnp.where(accepted & lags(duals, ascent), _GROWTH * rho, rho)
     penalty = jnp.where(descent.jammed & _matters(ascent), rho / LEAP, penalty)
     penalty = jnp.where(descent.strayed & _matters(ascent), LEAP * rho, penalty)
-    # The ρ that was futile is far more than a feasible point needs.
-    penalty = jnp.where(duals.restoring > descent.futile, jnp.sqrt(rho), penalty)
+    # A restoration leaves no multipliers. The ρ that was futile is far more than is now needed.
+    restored = duals.restoring > descent.futile
+    multipliers, penalty = select(
+        restored, (0 * multipliers, jnp.sqrt(rho)), (multipliers, penalty)
+    )
 
     # After a failure, or a change of phase, there is no last update to compare with.
     afresh = descent.strayed | descent.jammed | (descent.futile != duals.restoring)

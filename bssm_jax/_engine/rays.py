@@ -29,8 +29,25 @@ def falling(task: Task, measured: Measurement) -> list[Ray]:
     """A long step along the direction of negative curvature, which leads away from a saddle."""
     sizes, model, margin = measured.run.sizes, measured.model, _margin(task, measured)
     reach, slope = jnp.maximum(sizes.size, sizes.first_norm), dot(measured.gradient, model.falling)
-    d = jnp.where(slope > 0, -reach, reach) * model.falling
-    return [Ray(d, -reach * jnp.abs(slope), model.least * reach**2, margin, jnp.zeros_like(margin))]
+    # On a bound that holds nothing back, only one of the two ways may be open.
+    if task.region.constrained and task.region.rescalable:
+        x, step = measured.run.point.x, reach * model.falling
+        ways = [task.region.repair(x + way) - x for way in (step, -step)]
+        ahead, behind = (
+            dot(measured.gradient, s) + model.least / 2 * measured.run.length(s) ** 2 for s in ways
+        )
+        reach = jnp.where(ahead > behind, -reach, reach)
+    else:
+        reach = jnp.where(slope > 0, -reach, reach)
+    return [
+        Ray(
+            reach * model.falling,
+            reach * slope,
+            model.least * reach**2,
+            margin,
+            jnp.zeros_like(margin),
+        )
+    ]
 
 
 def outward(task: Task, measured: Measurement) -> list[Ray]:

@@ -81,7 +81,7 @@ def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evi
         complementarity=jnp.maximum(measured.row_error / wanted.rows, measured.gap / wanted.gap),
         violation=measured.violation / accepted.rows,
         lower_point=~at_rest,
-        least_violation=duals.restoring & check.ended & (measured.farkas < _ROUGH),
+        least_violation=duals.restoring & check.ended & (_ROUGH * measured.farkas < wanted.gradient),
         out_of_range=before.sizes.unbounded(run.point) & fell & ~duals.restoring,
         out_of_steps=check.evidence.out_of_steps,
     )

@@ -14,6 +14,7 @@ from bssm_jax._base.forward import SAMPLES, directional, products, row_sizes
 from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
 from bssm_jax._engine import newton
 from bssm_jax._engine.model import Evaluation, Lagrangian
+from bssm_jax._engine.sizes import SLACK
 from bssm_jax._engine.state import Run, Units
 from bssm_jax._engine.task import Task
 
@@ -49,10 +50,15 @@ def measure(task: Task, run: Run, multipliers: Array, at_x: Lagrangian, go: Arra
         """The responses to x, to the multipliers, and to the sizes that the first gives x."""
         reach, responses = state
         found = sample(jnp.where(index == 1, 0, reach), jnp.where(index == 1, duals, 0))
-        reach = jnp.where(index == 0, _reach(x, largest, old.guessed, slopes + found.gradient), reach)
+        reach = jnp.where(
+            index == 0, _reach(x, largest, old.guessed, slopes + found.gradient), reach
+        )
         return reach, [*responses[1:], found]
 
-    blank, passes = _Response(jnp.zeros_like(duals), jnp.zeros_like(x)), jnp.where(go, jnp.int32(3), 0)
+    blank, passes = (
+        _Response(jnp.zeros_like(duals), jnp.zeros_like(x)),
+        jnp.where(go, jnp.int32(3), 0),
+    )
     reach, (near, dual, wide) = lax.fori_loop(jnp.int32(0), passes, take, (x, [blank] * 3))
     moves, nfev = _equilibrated(task, run, reach, wide.arguments, go)
 
@@ -65,23 +71,32 @@ def measure(task: Task, run: Run, multipliers: Array, at_x: Lagrangian, go: Arra
     return Sized(units, reach, terms, 3 * SAMPLES + 1 + nfev)
 
 
-def _equilibrated(task: Task, run: Run, reach: Array, moves: Array, go: Array) -> tuple[Array, Array | int]:
+def _equilibrated(
+    task: Task, run: Run, reach: Array, moves: Array, go: Array
+) -> tuple[Array, Array | int]:
     """`moves`, with the sizes of the rows from the Jacobian alone, and the products that it took.
 
     Rows and columns are scaled by their geometric means, as in linear programming. That undoes
     offsets and poor guesses. It forms the Jacobian, so it waits for a sign that it is needed.
     """
     rows, x, count = task.model.rows, run.point.x, task.model.row_count
-    if not rows or count * x.size > newton.MOST_ENTRIES or not (product := directional(rows.values, x)):
+    if (
+        not rows
+        or count * x.size > newton.MOST_ENTRIES
+        or not (product := directional(rows.values, x))
+    ):
         return moves, 0
     mixed = run.scales is not None and jnp.max(run.scales) > 1 / FLOOR
     columns = jnp.where(go & (newton.is_wanted(task, run) | mixed), jnp.int32(x.size), 0)
 
     def add(j: Array, J: Array) -> Array:
         column = product(jnp.where(jnp.arange(x.size, dtype=j.dtype) == j, reach, 0))
-        return lax.dynamic_update_index_in_dim(J, jnp.abs(jnp.nan_to_num(column, posinf=0, neginf=0)), j, 0)
+        return lax.dynamic_update_index_in_dim(
+            J, jnp.abs(jnp.nan_to_num(column, posinf=0, neginf=0)), j, 0
+        )
 
     J = lax.fori_loop(jnp.int32(0), columns, add, jnp.zeros_like(x, shape=(x.size, count)))
+    J = jnp.where(J > SLACK * eps(x) * jnp.max(J, 0, keepdims=True), J, 0)  # The rest is rounding.
     seen, logs = (J > 0).astype(x.dtype), jnp.log(jnp.where(J > 0, J, 1))
 
     def sweep(_: Array, steps: Array) -> Array:
@@ -89,8 +104,10 @@ def _equilibrated(task: Task, run: Run, reach: Array, moves: Array, go: Array) -
         return ratio(dot(seen, sizes) - jnp.sum(logs, 1), jnp.sum(seen, 1))
 
     steps = jnp.exp(lax.fori_loop(jnp.int32(0), columns, sweep, 0 * x))
-    steps *= jnp.mean(jnp.abs(x) / reach / steps)
     sizes = jnp.sqrt(dot(steps**2, J**2))
+    # The steps are known but for one factor. Both x and the guesses can overstate that.
+    guessed = _geometric_mean(ratio(moves[:count], sizes), 1)
+    sizes *= jnp.minimum(jnp.mean(jnp.abs(x) / reach / steps), guessed)
     return jnp.concatenate([jnp.where(sizes > 0, sizes, moves[:count]), moves[count:]]), columns
 
 
@@ -101,9 +118,12 @@ def _reach(x: Array, largest: Array, guessed: Array, forces: Array) -> Array:
     `forces`, but no larger than the others. If it is not in φ, only its past says more.
     """
     sizes = jnp.where(jnp.any(largest > 0), jnp.abs(x), 1)
-    share = jnp.mean(sizes * forces) + FLOOR * _geometric_mean(largest * forces, 0)
-    like = jnp.mean(sizes + FLOOR * largest)
-    guess = jnp.minimum(like, ratio(share, forces, jnp.where(guessed, like, largest)))
+    # What is left of a far start shrinks with x as a whole.
+    past = largest * jnp.maximum(jnp.mean(ratio(jnp.abs(x), largest), where=largest > 0), FLOOR)
+    past = jnp.nan_to_num(past)
+    share = jnp.maximum(jnp.mean(sizes * forces), _geometric_mean(past * forces, 0))
+    like = jnp.mean(jnp.maximum(sizes, past))
+    guess = jnp.minimum(like, ratio(share, forces, jnp.where(guessed, like, past)))
     return jnp.maximum(jnp.abs(x), jnp.where(guess > 0, guess, like))
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bssm_jax._base.numerics import dot, eps
+from bssm_jax._base.numerics import dot
 from bssm_jax._base.pytree import STATIC, Layout, Module
 from bssm_jax._objective.kinks import EITHER
 from bssm_jax._objective.smoothing import AtKinks, Smoothing, with_slopes
@@ -62,9 +62,7 @@ class NonlinearRows(Module):
         t, values, kinks = self.values.smoothed(x, inner)
         bounds, (old, mu, nudges) = self.bounds, own
         if mu is None:
-            # A row that has no multiplier still says which of its kinks would be convex.
-            y = old
-            term = dot(y + jnp.where(y == 0, eps(y) ** 4 * bounds.side, 0), t)
+            y, term = old, dot(old, t)
         else:
             y = bounds.project(t, old, mu)
             term = with_slopes(dot(bounds.excess(t, -old * mu), old + y) / 2, [t], [y])
