@@ -24,6 +24,7 @@ class Residuals(NamedTuple):
     units: Units
     nfev: Array
     stationarity: Array
+    dual_gap: Array
     row_error: Array
     gap: Array
     violation: Array  # This is `row_error`, but blind to multipliers on rows that are slack.
@@ -44,7 +45,6 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
     if task.objective.kinked.kink_count:
         size = jnp.abs(found.terms.value) + eps(x) ** 0.5 * dot(jnp.abs(at_x.weights), errors)
     rest = dot(jax.nn.relu(left - eps(x) * sized.terms), jnp.abs(x))
-    stationarity = jnp.maximum(stationarity, FLOOR * ratio(rest, size))
 
     excess = model.rows.bounds.excess(found.values) if model.rows else found.values
     force = dot(multipliers[: excess.size], excess)
@@ -56,6 +56,7 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
         units=sized.units,
         nfev=sized.nfev + 2,
         stationarity=stationarity,
+        dual_gap=ratio(rest, size),
         row_error=model.row_error(found.blocks.gaps, errors),
         gap=model.gap(found, at_x.weights, errors),
         violation=model.row_error(jnp.abs(excess), errors),

@@ -4,6 +4,8 @@ It measures the conditions of optimality, which are the evidence for a status. S
 on, it tells the outer rule how the descent came out, and renews the scales of the blocks.
 """
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -38,7 +40,7 @@ def revise(task: Task, before: Run, check: Check) -> tuple[Run, Evidence]:
         stepped = task.region.repair(run.point.x + newton)
         run = run._replace(trial=jnp.where(trusted, stepped, run.trial))
         outcome = select(trusted, outcome._replace(multipliers=measured.multipliers), outcome)
-    onward = _onward(task, run, measured, outcome, begins, begins | check.rescaled)
+    onward = _onward(task, run, measured, outcome, begins)
     after = select(outcome.strayed, _gone_back(run, outcome), onward)
 
     decisions = run.outer.decisions + (before.phase != PAUSED).astype(jnp.int32)
@@ -68,7 +70,7 @@ def _needs_measuring(task: Task, before: Run, check: Check) -> Array:
 def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evidence:
     run, duals = check.run, check.run.outer.duals
     wanted, accepted = multipliers.wanted_errors(task, run), multipliers.accepted_errors(task, run)
-    stationarity = measured.stationarity / wanted.gradient
+    stationarity = jnp.maximum(measured.stationarity, FINER * measured.dual_gap) / wanted.gradient
     if not task.scheme.has_derivative:  # Its check combines gradients, as no single one is small.
         stationarity = jnp.where(duals.penalty[0] < LEAP**3, check.evidence.stationarity, jnp.inf)
     # A long run need not come to rest, if all that is left to gain is within its tolerance.
@@ -81,7 +83,9 @@ def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evi
         complementarity=jnp.maximum(measured.row_error / wanted.rows, measured.gap / wanted.gap),
         violation=measured.violation / accepted.rows,
         lower_point=~at_rest,
-        least_violation=duals.restoring & check.ended & (_ROUGH * measured.farkas < wanted.gradient),
+        least_violation=duals.restoring
+        & check.ended
+        & (_ROUGH * measured.farkas < wanted.gradient),
         out_of_range=before.sizes.unbounded(run.point) & fell & ~duals.restoring,
         out_of_steps=check.evidence.out_of_steps,
     )
@@ -93,16 +97,14 @@ def _outcome(task: Task, before: Run, check: Check, measured: Residuals, seen: E
     met, error = seen.complementarity <= 1, jnp.maximum(measured.row_error, measured.gap)
     due = jnp.where(is_long, check.promise <= FINER * jnp.sum(parts.ascent), before.phase == UPDATE)
     finished = state.begun & (check.ended | (due & ~met))
-    solved = check.ended | (finished & (measured.stationarity < _ROUGH))
 
     lost = ~run.point.finite | before.sizes.unbounded(run.point)
-    strayed = state.begun & (lost | (~restoring & _has_strayed(task, run, measured, solved)))
+    strayed = state.begun & (lost | (~restoring & _has_strayed(task, run, measured, finished)))
     crawls = is_long & ~finished & ~state.newton.leads & (error < INEXACT * measured.stationarity)
     jammed = state.begun & ~restoring & ((check.ended & met) | crawls)
     futile = (
         finished
-        & (measured.pull < _ROUGH)
-        & (measured.farkas < 1)
+        & (measured.pull < _ROUGH * jnp.clip(1 / measured.farkas, INEXACT, 1))
         & jnp.isinf(state.best.point.objective)
         & ~strayed
     )
@@ -110,7 +112,7 @@ def _outcome(task: Task, before: Run, check: Check, measured: Residuals, seen: E
     return Outcome(parts.multipliers, parts.ascent, finished, strayed, jammed, futile)
 
 
-def _has_strayed(task: Task, run: Run, measured: Residuals, solved: Array) -> Array:
+def _has_strayed(task: Task, run: Run, measured: Residuals, finished: Array) -> Array:
     """Whether too small a penalty has let the descent go where a larger one would not have."""
     state, count = run.outer, task.model.row_count
     # At a feasible point the augmented Lagrangian is at most φ, whatever the multipliers. So a
@@ -118,7 +120,7 @@ def _has_strayed(task: Task, run: Run, measured: Residuals, solved: Array) -> Ar
     terms = dot(jnp.abs(state.best.point.parts.multipliers[:count]), measured.units.errors[:count])
     margin = multipliers.accepted_errors(task, run).gap * (measured.units.objective + terms)
     higher = run.point.fun > state.best.point.objective + margin + LEAP * run.point.noise
-    strayed = (solved & higher) | multipliers.has_drifted(run)
+    strayed = (finished & higher) | multipliers.has_drifted(run)
     if task.model.rows is None:
         return strayed
     # A run that falls to where a row is flat is far from it beside the terms that are left there.
@@ -128,6 +130,7 @@ def _has_strayed(task: Task, run: Run, measured: Residuals, solved: Array) -> Ar
         for values in (measured.values, state.accepted.point.parts.values)
     )
     own, former = (task.model.row_error(abs(now), u.errors) for u in (measured.units, state.units))
+    solved = finished & (measured.stationarity < _ROUGH)
     far = jnp.where(solved, jnp.maximum(own, former) > FUNNEL, (former > 1) & (own > _ROUGH))
     weights = ratio(1, state.duals.scales[:count])
     worse = dot(now, weights * now) > (1 + eps(now) ** 0.5) * dot(then, weights * then)
@@ -135,7 +138,7 @@ def _has_strayed(task: Task, run: Run, measured: Residuals, solved: Array) -> Ar
 
 
 def _onward(
-    task: Task, run: Run, measured: Residuals, outcome: Outcome, begins: Array, stale: Array
+    task: Task, run: Run, measured: Residuals, outcome: Outcome, begins: Array
 ) -> Run:
     """The run with its next multipliers and scales, and with its point accepted."""
     state, duals = run.outer, run.outer.duals
@@ -143,9 +146,9 @@ def _onward(
     # A descent that could take no step at all says nothing against the penalty.
     duals = duals._replace(shift=jnp.where(run.nit > state.updated, duals.shift, jnp.inf))
     duals = select(begins, first, outer.update(duals, outcome))
-    changes = outcome.finished | outcome.jammed | (outcome.futile != state.duals.restoring) | stale
-    changes |= jnp.any(measured.convex != (duals.scales > 0))
-    duals = select(changes, _rescaled(task, duals, measured), duals)
+    duals = _rescaled(task, duals, measured)
+    changes = outcome.finished | outcome.jammed | (outcome.futile != state.duals.restoring)
+    changes |= jnp.any(duals.scales != state.duals.scales)
     accepted = Accepted(run.point, run.scales, run.sizes, duals, measured.row_error)
     feasible = measured.violation <= multipliers.accepted_errors(task, run).rows
     best = select(
@@ -168,7 +171,11 @@ def _rescaled(task: Task, duals: Duals, measured: Residuals) -> Duals:
     scales *= sizes
     both = jnp.stack([is_row, ~is_row]) & ((scales > 0) & (duals.scales > 0))[None]
     logs = jnp.where(both, jnp.log(ratio(scales, duals.scales, 1))[None], 0)
-    change = jnp.exp(ratio(jnp.sum(logs, 1), jnp.sum(both, 1, dtype=logs.dtype)))
+    count = jnp.sum(both, 1, dtype=logs.dtype)
+    # A new scale undoes what the descent has gained, so small differences are let be.
+    stale = ratio(jnp.sum(logs**4, 1), count) > math.log(LEAP) ** 4
+    scales = jnp.where(jnp.where(is_row, *stale) | ~both.any(0), scales, duals.scales)
+    change = jnp.exp(jnp.where(stale, ratio(jnp.sum(logs, 1), count), 0))
     # New scales must not add to a penalty that failures have raised.
     rho = duals.penalty
     rho = jnp.clip(change * rho, jnp.minimum(rho, FIRST_PENALTY), rho)

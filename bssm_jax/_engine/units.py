@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax._base.forward import SAMPLES, directional, products, row_sizes
-from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
+from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio, scatter_like
 from bssm_jax._engine import newton
 from bssm_jax._engine.model import Evaluation, Lagrangian
 from bssm_jax._engine.sizes import SLACK
@@ -62,13 +62,13 @@ def measure(task: Task, run: Run, multipliers: Array, at_x: Lagrangian, go: Arra
     reach, (near, dual, wide) = lax.fori_loop(jnp.int32(0), passes, take, (x, [blank] * 3))
     moves, nfev = _equilibrated(task, run, reach, wide.arguments, go)
 
-    blocks, errors = _block_sizes(task, run, at_x.found, near.arguments, moves)
+    blocks, errors = _block_sizes(task, run, at_x.found, near.arguments, moves + _bends(task, run, reach, at_x))
     kinks = (at_x.weights * moves)[model.in_objective]
     objective = _objective_size(old.objective, slopes * reach, kinks, wide.gradient * reach)
     usual = jnp.minimum(objective, _geometric_mean((slopes + wide.gradient) * reach, objective))
     units = Units(largest, old.guessed, length(reach), objective, usual, blocks, errors)
     terms = dual.gradient + SHARE * (near.gradient + FLOOR * wide.gradient)
-    return Sized(units, reach, terms, 3 * SAMPLES + 1 + nfev)
+    return Sized(units, reach, terms, 3 * SAMPLES + 3 + nfev)
 
 
 def _equilibrated(
@@ -109,6 +109,17 @@ def _equilibrated(
     guessed = _geometric_mean(ratio(moves[:count], sizes), 1)
     sizes *= jnp.minimum(jnp.mean(jnp.abs(x) / reach / steps), guessed)
     return jnp.concatenate([jnp.where(sizes > 0, sizes, moves[:count]), moves[count:]]), columns
+
+
+def _bends(task: Task, run: Run, reach: Array, at_x: Lagrangian) -> Array:
+    """A second difference of each row, which is all that sizes one at a point where it is flat."""
+    rows, x = task.model.rows, run.point.x
+    if not rows:
+        return jnp.zeros_like(at_x.weights)
+    end = task.region.repair(x + SHARE * reach * scatter_like(x))
+    middle, far = lax.map(rows.values, jnp.stack([(x + end) / 2, end]))
+    bends = jnp.nan_to_num(jnp.abs(far - 2 * middle + at_x.found.values), posinf=0)
+    return jnp.pad(bends, (0, at_x.weights.size - bends.size))
 
 
 def _reach(x: Array, largest: Array, guessed: Array, forces: Array) -> Array:
