@@ -7,7 +7,7 @@ on, it tells the outer rule how the descent came out, and renews the scales of t
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from bssm_jax._base.numerics import dot, eps, ratio
 from bssm_jax._base.pytree import select
@@ -27,13 +27,14 @@ def revise(task: Task, before: Run, check: Check) -> tuple[Run, Evidence]:
     """The run, ready to go on, and the evidence. `before` is that run before its check."""
     run, go = check.run, _needs_measuring(task, before, check)
     newton = None if check.newton is None else jnp.where(check.ended, check.newton, 0)
-    measured = kkt.measure(task, run, newton, go)
+    measured = lax.optimization_barrier(kkt.measure(task, run, newton, go))
     seen = _evidence(task, before, check, measured)
     outcome = _outcome(task, before, check, measured, seen)
 
     # Kinks alone are taken as written for as long as they do not stop the run.
     held = check.ended & ((seen.stationarity > 1) | run.point.parts.tied)
     begins = ~run.outer.begun & (held | multipliers.is_held_by_kinks(run) | bool(task.model.rows))
+    run, seen, outcome, begins, go = lax.optimization_barrier((run, seen, outcome, begins, go))
     if newton is not None:  # Values cannot tell of so small a gain, so the step is taken on trust.
         trusted = check.ended & (jnp.abs(dot(run.point.gradient, newton)) <= LEAP * run.point.noise)
         trusted &= run.length(newton) < FINER * run.sizes.size
