@@ -144,6 +144,8 @@ class Request(Module):
         options = self.max_steps, self.history, self.unrolled
         rows = NonlinearRows.of(self.nonlinear, layout, args) if self.nonlinear else None
         task = Task(Model(objective, rows), region, method, rtol, atol, *options, _solve.subproblem)
+        if rows is not None and rows.lower.size == 0:
+            task = task._replace(model=Model(objective), empty_rows=rows.shapes)
         return assembled(task, self.smooths)
 
 

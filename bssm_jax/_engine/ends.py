@@ -39,7 +39,7 @@ def init(task: Task, x0: Array) -> Run:
         point=Point(x, fun, jnp.zeros_like(x), fun, zero, ones if task.objective.curved else None),
         trial=x,
         face=face,
-        scales=ones if task.scheme.learns_scales else None,
+        scales=task.region.units(x) if task.scheme.learns_scales else None,
         sizes=Sizes(*[zero] * len(Sizes._fields)),
         last_stop=zero + jnp.finfo(x.dtype).max,
         lowest=zero + jnp.finfo(x.dtype).max,
@@ -54,6 +54,8 @@ def init(task: Task, x0: Array) -> Run:
     if task.has_multipliers:
         usable &= task.model.rows.bounds.consistent if task.model.rows else True
         run = _with_multipliers(task.model, run, usable)
+    elif task.scheme.search.descends and not task.unrolled:
+        run = run._replace(start=(x, run.point.gradient))
     return run.judged(Evidence(empty=~usable, non_finite=~finite))
 
 
@@ -92,14 +94,13 @@ class FlatResult(Result):
 
 def result(task: Task, run: Run) -> FlatResult:
     point = run.point
-    if (
-        task.has_multipliers
-    ):  # A run that fails returns no higher point than a feasible one it knew.
-        best, failed = (
-            run.outer.best,
-            (run.status == int(Status.MAX_STEPS)) | (run.status == int(Status.STALLED)),
-        )
-        point = select(failed & ~run.running & (best.objective < point.objective), best, point)
+    failed = (run.status == int(Status.MAX_STEPS)) | (run.status == int(Status.STALLED))
+    best = run.outer.best if task.has_multipliers else point
+    if run.start is not None:
+        best = Point.of(run.start[0], run.sizes.first_fun, run.start[1], point.fun)
+        best = best._replace(scales=point.scales)
+    # A run that fails returns no higher point than a feasible one that it knew.
+    point = select(failed & ~run.running & (best.objective < point.objective), best, point)
     x, v, face, region = lax.stop_gradient((point.x, point.gradient, run.face, task.region))
     if region.constrained:
         v = x - region.proximal(x - v, face, jnp.ones((), x.dtype))[0]
@@ -108,6 +109,9 @@ def result(task: Task, run: Run) -> FlatResult:
     done = FlatResult(
         point.x, point.objective, run.status, run.nit, run.nfev, criticality, run.history
     )
+    if task.empty_rows:
+        none = tuple(jnp.zeros(shape, x.dtype) for shape in task.empty_rows)
+        done = done._replace(violation=jnp.zeros((), x.dtype), multipliers=none)
     if not task.has_multipliers:
         return done
     rows, count, multipliers = task.model.rows, task.model.row_count, point.parts.multipliers

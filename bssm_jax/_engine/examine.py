@@ -143,12 +143,13 @@ def _remaining_step(task: Task, measured: Measurement, curvature: Array) -> tupl
     """
     run, region = measured.run, task.region
     x, gradient = run.point.x, run.point.gradient
-    steepness = magnitude(gradient if run.scales is None else gradient * run.scales)
+    free = region.unblocked(x, gradient) if region.constrained else gradient
+    steepness = magnitude(free if run.scales is None else free * run.scales)
     t = ratio(1, jnp.maximum(curvature, steepness / jnp.maximum(run.sizes.size, measured.radius)))
     remaining = t * steepness
     if region.constrained:  # One step keeps to the face in the scaled units, and one may leave it.
         within = measured.precondition(t * measured.gradient)
-        leaving = region.proximal_step(x, gradient, t, run.face)
+        leaving = region.proximal_step(x, gradient, t, run.face, run.scales)
         remaining = jnp.maximum(run.length(within), run.length(leaving))
     multiple = jnp.where(remaining == 0, 0, remaining / (NEAR * measured.radius))
     return multiple, ratio(remaining**2 / 2, t)

@@ -45,9 +45,10 @@ def gradient(task: Task, measured: Measurement) -> list[Ray]:
 
     Where φ is steep at a bound, its curvature says nothing about a step of useful size.
     """
-    point, face = measured.run.point, measured.run.face
-    step = ratio(length(point.x), magnitude(point.gradient))
-    d = task.region.proximal_step(point.x, point.gradient, step, face) / 2
+    run, (x, _, gradient, *_) = measured.run, measured.run.point
+    scales = 1 if run.scales is None else run.scales
+    step = ratio(run.length(x), magnitude(scales * task.region.unblocked(x, gradient)))
+    d = task.region.proximal_step(x, gradient, step, run.face, run.scales) / 2
     return [_long_ray(task, measured, d, dot(measured.gradient, d), eps(d) ** -0.5)]
 
 
@@ -63,8 +64,9 @@ def tie_breaking(task: Task, measured: Measurement) -> list[Ray]:
         share = jnp.asarray(index, x.dtype)  # h and the penalty count only in the second step.
         with full_precision():
             gradient = jax.grad(task.objective.partial_value)(state[0], share)
-        step = ratio(jnp.where(index == 0, NEAR * measured.radius, length(x)), magnitude(gradient))
-        step = jnp.where(step > 0, step, ratio(run.sizes.size, magnitude(gradient)))
+        steepness = magnitude(region.unblocked(x, gradient))
+        step = ratio(jnp.where(index == 0, NEAR * measured.radius, length(x)), steepness)
+        step = jnp.where(step > 0, step, ratio(run.sizes.size, steepness))
         return region.proximal(x - step * gradient, run.face, share * step)[0], gradient
 
     count = jnp.where(measured.searches, jnp.int32(2), 0)

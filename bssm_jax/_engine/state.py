@@ -81,6 +81,7 @@ class Run(NamedTuple):
     history: History | None
     outer: Outer = None  # type: ignore[assignment]  # It is there only if the task has multipliers.
     solved: Array | None = None  # For DCA on kinks, a solved subproblem is the only test.
+    start: tuple[Array, Array] | None = None  # Rounding can lead uphill from this x and gradient.
 
     @property
     def running(self) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bssm_jax._base.numerics import dot, length, ratio
+from bssm_jax._base.pytree import select
 from bssm_jax._engine.state import PAUSED, STOPPED, UPDATE, Run
 from bssm_jax._engine.task import Task
 from bssm_jax._engine.terminate import Evidence
@@ -43,8 +44,13 @@ def check_step(task: Task, run: Run, watch: Watch, step: Step) -> tuple[Run, Wat
     scheme = task.scheme
     small = step.length < task.refinement(run) * run.sizes.tolerance(task.rtol, task.atol)
     stops, watch = scheme.rests(task, run, watch, step, small)
+    if run.start is not None:
+        run = run._replace(
+            start=(run.start[0], select(step.first, run.point.gradient, run.start[1]))
+        )
     if scheme.learns_scales:
-        run = run._replace(pause=jnp.where(step.first & _lopsided(run.point), 0, run.pause))
+        uneven = _lopsided(run.point) | (jnp.max(task.region.units(run.trial)) > 1)
+        run = run._replace(pause=jnp.where(step.first & uneven, 0, run.pause))
         run = run.enter_if(step.finished & (run.nit >= run.pause), PAUSED)
     run = run.enter_if(step.searched & stops, STOPPED)
 

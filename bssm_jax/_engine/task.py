@@ -55,6 +55,8 @@ class Task(Module):
     solve: Callable[..., Result] = dataclasses.field(metadata=STATIC)
     report: Callable[[Run], None] | None = dataclasses.field(default=None, metadata=STATIC)
     scheme: Scheme = dataclasses.field(default=None, metadata=STATIC)  # type: ignore[assignment]
+    # These are the shapes of the `Nonlinear`, if none of them has a row.
+    empty_rows: tuple[tuple[int, ...], ...] = dataclasses.field(default=(), metadata=STATIC)
 
     @property
     def objective(self) -> Objective:

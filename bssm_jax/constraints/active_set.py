@@ -4,6 +4,10 @@ The method is Goldfarb and Idnani's (1983), for the identity Hessian. In place o
 factors it keeps one n × n matrix, which rank-one updates maintain without a triangular solve,
 and which depends on the working set alone. So it carries over whole from one projection to
 the next.
+
+It projects in the norm ‖x / scale‖, as the Euclidean projection of the scaled variables. Rows can
+be nearly parallel in that norm, and then it may miss the set. A further pass mends that, in the
+units in which the columns of the matrix are about equally large.
 """
 
 from typing import Any, NamedTuple
@@ -12,10 +16,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.numerics import dot, eps, length, ratio
+from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
 from bssm_jax._base.pytree import select
 
 _PASSES = 4  # each takes off all but eps of the distance, so these span the range of float32
+_NEARER = 16  # A pass is repeated if the bounds that it found bring z so many times nearer.
 
 
 class Rows(NamedTuple):
@@ -31,6 +36,22 @@ class Rows(NamedTuple):
         sides = jnp.where(values > self.upper, 1, -1).astype(x.dtype)
         return jnp.maximum(values - self.upper, self.lower - values), sides
 
+    def errors(self, x: Array) -> Array:
+        """The error to expect in each row's value, from the size of its own terms."""
+        return 4 * eps(x) * dot(jnp.abs(self.matrix), jnp.abs(x))
+
+    def scaled(self, scale: Array) -> tuple["Rows", Array]:
+        """The same rows in the variables x / scale, and the length by which each was divided."""
+        matrix = self.matrix * scale[None]
+        norms = jax.vmap(magnitude)(lax.stop_gradient(matrix))
+        norms = jnp.where(norms == 0, 1, norms)
+        return Rows(matrix / norms[:, None], self.lower / norms, self.upper / norms), norms
+
+
+def lone(matrix: Array) -> Array:
+    """The entries that are alone in their rows. Such a row is a bound on one variable."""
+    return (matrix != 0) & (jnp.sum(matrix != 0, -1, jnp.int32, keepdims=True) == 1)
+
 
 def rounding(x: Array) -> Array:
     """The error to expect in the product of a unit row and x."""
@@ -41,7 +62,8 @@ class WorkingSet(NamedTuple):
     """n slots, each free or holding one of a set of independent active rows.
 
     For a held slot, `basis` has the matching row of the pseudoinverse of the signed active rows.
-    The free slots hold an orthonormal basis of their null space.
+    The free slots hold an orthonormal basis of their null space. The variable of a held bound is
+    exactly 0 in every other slot, so that a huge force on it puts no error into the rest.
     """
 
     basis: Array
@@ -72,13 +94,8 @@ class WorkingSet(NamedTuple):
         return dot(jnp.where(self.held, 0, dot(self.basis, v)), self.basis)
 
 
-def _dependent(gap: Array) -> Array:
-    """Whether a unit row at this distance from the span of the working set lies in it."""
-    return gap <= (3e-5 if gap.dtype == jnp.float32 else 1e-11)
-
-
 def _hold(
-    work: WorkingSet, row: Array, side: Array, coords: Array, z: Array, gap: Array
+    work: WorkingSet, rows: Rows, row: Array, side: Array, coords: Array, z: Array, gap: Array
 ) -> WorkingSet:
     """Add a signed row a, given coords = basis · a, the part z of a in the null space, and ‖z‖."""
     slot = jnp.argmin(work.held)
@@ -90,36 +107,10 @@ def _hold(
     basis = work.basis - (coords / gap)[:, None] * jnp.where(
         work.held[:, None], unit[None], mirror[None]
     )
-    basis = jnp.where(here[:, None], unit[None] / gap, basis)
+    basis = jnp.where(
+        here[:, None], unit[None] / gap, jnp.where(lone(rows.matrix[row])[None], 0, basis)
+    )
     return WorkingSet(basis, jnp.where(here, row, work.row), jnp.where(here, side, work.side))
-
-
-def _gather(rows: Rows, sides: Array) -> WorkingSet:
-    """The working set of the rows with a nonzero side, less the dependent ones."""
-    n, dtype = rows.matrix.shape[1], rows.matrix.dtype
-
-    def consider(state: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
-        work, sides = state
-        row = jnp.argmax(sides != 0).astype(jnp.int32)
-        a = sides[row] * rows.matrix[row]
-        z = work.tangent(a)
-        larger = _hold(work, row, sides[row], dot(work.basis, a), z, length(z))
-        return select(_dependent(length(z)), work, larger), sides.at[row].set(0)
-
-    empty = WorkingSet.empty(n, dtype)
-    return lax.while_loop(lambda state: jnp.any(state[1] != 0), consider, (empty, sides))[0]
-
-
-def equalities(rows: Rows) -> WorkingSet:
-    """The working set from which a cold projection starts."""
-    rows = lax.stop_gradient(rows)
-    return _gather(rows, (rows.lower == rows.upper).astype(rows.upper.dtype))
-
-
-def rebuild(rows: Rows, work: WorkingSet) -> WorkingSet:
-    """The same working set, found for other rows, with the basis that belongs to these."""
-    sides = jnp.zeros_like(rows.upper).at[work.row].add(work.side)
-    return _gather(*lax.stop_gradient((rows, sides)))
 
 
 class _Pivoting(NamedTuple):
@@ -128,6 +119,7 @@ class _Pivoting(NamedTuple):
     multipliers: Array  # by slot; z − y sums them, and `pull`, over the signed rows
     entering: Array  # the row on its way in, or −1
     pull: Array  # its multiplier so far
+    pending: Array  # equalities that a cold start has yet to take in, violated or not
     waived: Array  # rows that are violated and cannot be held
     pivots: Array
     done: Array
@@ -148,19 +140,21 @@ def _release(s: _Pivoting, slot: Array) -> _Pivoting:
     )
 
 
-def _pivot(rows: Rows, tolerance: Array, s: _Pivoting) -> _Pivoting:
+def _pivot(rows: Rows, errors: Array, tolerance: Array, s: _Pivoting) -> _Pivoting:
     """Raise the most violated row's multiplier until it holds, or another multiplier is 0."""
     violations, sides = rows.violations(s.y)
-    worst = jnp.argmax(jnp.where(s.waived, 0, violations)).astype(jnp.int32)
-    row = jnp.where(s.entering < 0, worst, s.entering)
+    urgency = jnp.where(
+        s.pending, jnp.inf, jnp.where(s.waived | ~(violations > errors), 0, violations)
+    )
+    row = jnp.where(s.entering < 0, jnp.argmax(urgency).astype(jnp.int32), s.entering)
     violation, side = violations[row], sides[row]
-    done = (s.entering < 0) & (s.waived[row] | ~(violation > tolerance))
+    done = (s.entering < 0) & (urgency[row] == 0)
 
     coords = dot(s.work.basis, side * rows.matrix[row])
     z = dot(jnp.where(s.work.held, 0, coords), s.work.basis)
     rates = jnp.where(s.work.held, coords, 0)
     gap, spread = length(z), 1 + length(rates)
-    dependent = _dependent(gap) | (gap < 8 * eps(z) * spread)
+    dependent = gap <= jnp.maximum(3e-5 if z.dtype == jnp.float32 else 1e-11, 8 * eps(z) * spread)
     full = jnp.where(dependent, jnp.inf, violation / gap**2)
     blocks = s.work.releasable(rows) & (rates > 8 * eps(z) * spread)
     partial = ratio(jnp.maximum(s.multipliers, 0), jnp.where(blocks, rates, 0), jnp.inf)
@@ -171,19 +165,20 @@ def _pivot(rows: Rows, tolerance: Array, s: _Pivoting) -> _Pivoting:
     # to a real violation, the set is empty, which the caller's final check finds.
     noise = dependent & (violation < spread * tolerance) & (s.entering < 0)
     waived = done | noise | ~jnp.isfinite(t)
-    t = jnp.where(waived, 0, t)
+    t, here = jnp.where(waived, 0, t), jnp.arange(s.waived.size, dtype=jnp.int32) == row
     s = s._replace(
         y=s.y - t * jnp.where(dependent, 0, z),
         multipliers=s.multipliers - t * rates,
         entering=jnp.where(waived | (full <= t), -1, row),
         pull=t + jnp.where(s.entering < 0, 0, s.pull),
-        waived=s.waived | (waived & (jnp.arange(s.waived.size, dtype=jnp.int32) == row)),
+        pending=s.pending & ~here,
+        waived=s.waived | (waived & here),
         pivots=s.pivots + 1,
         done=done | (s.pivots > 10 * s.waived.size + 50),
     )
 
     def hold(s: _Pivoting) -> _Pivoting:
-        work = _hold(s.work, row, side, coords, z, gap)
+        work = _hold(s.work, rows, row, side, coords, z, gap)
         multipliers = jnp.where(work.held & ~s.work.held, s.pull, s.multipliers)
         return s._replace(work=work, multipliers=multipliers)
 
@@ -191,16 +186,28 @@ def _pivot(rows: Rows, tolerance: Array, s: _Pivoting) -> _Pivoting:
     return lax.switch(action, [lambda s: s, hold, lambda s: _release(s, slot)], s)
 
 
-def _solve(rows: Rows, work: WorkingSet, z: Array) -> tuple[Array, WorkingSet]:
+def _solve(rows: Rows, work: WorkingSet, z: Array) -> tuple[Array, WorkingSet, Array]:
+    """The projection, its working set, and whether a start from that would be far more exact."""
+
     def onto_face(work: WorkingSet, y: Array) -> Array:
         return y - dot(work.excess(rows, y), work.basis)
 
+    def at_bounds(work: WorkingSet) -> tuple[Array, Array]:
+        """z on the bounds that are held, and the multipliers that bring it there."""
+        held = work.side[:, None] * rows.matrix[work.row]
+        pins = jnp.where(lone(held), held, 0)
+        bounds = work.side * work.bounds(rows)
+        near = jnp.where(jnp.any(pins != 0, 0), dot(bounds, pins), z)
+        return near, dot(pins, z - near)
+
     # Going through the rows themselves keeps the basis's rounding errors out of the answer.
-    multipliers = jnp.where(work.held, dot(work.basis, dot(work.excess(rows, z), work.basis)), 0)
-    y = onto_face(work, z - dot(work.side * multipliers, rows.matrix[work.row]))
-    tolerance = rounding(jnp.abs(y) + jnp.abs(z))
+    near, pressing = at_bounds(work)
+    multipliers = jnp.where(work.held, dot(work.basis, dot(work.excess(rows, near), work.basis)), 0)
+    y = onto_face(work, near - dot(work.side * multipliers, rows.matrix[work.row]))
     none = jnp.zeros(rows.upper.shape, bool)
-    s = _Pivoting(work, y, multipliers, jnp.int32(-1), 0 * y[0], none, jnp.int32(0), none[0])
+    pending = (rows.lower == rows.upper) & ~jnp.any(work.held)
+    counts = jnp.int32(-1), 0 * y[0], pending, none, jnp.int32(0), none[0]
+    s = _Pivoting(work, y, multipliers + pressing, *counts)
 
     def pulling(s: _Pivoting) -> Array:
         return jnp.where(s.work.releasable(rows), s.multipliers, 0)
@@ -209,11 +216,14 @@ def _solve(rows: Rows, work: WorkingSet, z: Array) -> tuple[Array, WorkingSet]:
     s = lax.while_loop(
         lambda s: jnp.any(pulling(s) < 0), lambda s: _release(s, jnp.argmin(pulling(s))), s
     )
-    s = lax.while_loop(lambda s: ~s.done, lambda s: _pivot(rows, tolerance, s), s)
+    sizes = jnp.abs(s.y) + jnp.abs(near)
+    errors, tolerance = rows.errors(sizes), rounding(sizes)
+    s = lax.while_loop(lambda s: ~s.done, lambda s: _pivot(rows, errors, tolerance, s), s)
     y = onto_face(s.work, s.y)
+    coarse = tolerance > _NEARER * rounding(jnp.abs(y) + jnp.abs(at_bounds(s.work)[0]))
     # A vertex at the origin has no size of its own beside which its rounding would look small.
     at_origin = (length(y) <= tolerance) & jnp.all((rows.lower <= 0) & (rows.upper >= 0))
-    return jnp.where(at_origin & jnp.all(s.work.bounds(rows) == 0), 0, y), s.work
+    return jnp.where(at_origin & jnp.all(s.work.bounds(rows) == 0), 0, y), s.work, coarse
 
 
 def _drifted(rows: Rows, work: WorkingSet) -> Array:
@@ -223,37 +233,66 @@ def _drifted(rows: Rows, work: WorkingSet) -> Array:
     return ~jnp.all(error < (3e-4 if total.dtype == jnp.float32 else 1e-10))
 
 
+class Norm(NamedTuple):
+    """The norm ‖x / scale‖ of a projection, and the units in which to mend its errors."""
+
+    scale: Array
+    units: Array
+    spans: Array  # The rows have these lengths in those units.
+
+
+class _Pass(NamedTuple):
+    y: Array
+    work: WorkingSet
+    repeats: Array  # The next pass is from z, and otherwise from y.
+    repairs: Array  # So many have been from y.
+    feasible: Array
+    count: Array
+
+
 @jax.jit
-def _project(rows: Rows, cold: WorkingSet, warm: WorkingSet, z: Array) -> tuple[Array, WorkingSet]:
-    State = tuple[Array, WorkingSet, Array, Array]
-
-    def attempt(state: State) -> State:
-        # A distant z leaves errors of its own size. A second pass, from y, removes them.
-        y, work, _, passes = state
-        y, work = _solve(rows, select((passes > 0) | _drifted(rows, work), cold, work), y)
+def _project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm | None) -> tuple[Array, WorkingSet]:
+    def attempt(last: _Pass) -> _Pass:
+        # A distant z leaves errors of its own size. A further pass, from y, removes them.
+        start = jnp.where(last.repeats | ~jnp.isfinite(last.y), z, last.y)
+        scale = 1 if norm is None else jnp.where(last.repeats, norm.scale, norm.units)
+        scaled = rows if norm is None else rows.scaled(scale)[0]
+        is_warm = last.repeats & ~_drifted(scaled, last.work)
+        work = select(is_warm, last.work, WorkingSet.empty(z.size, z.dtype))
+        y, work, coarse = _solve(scaled, work, start / scale)
+        y, repairs = y * scale, last.repairs + (~last.repeats).astype(z.dtype)
         # Only the last pass may blame its input: that could hide an empty set.
-        blamed = jnp.where(passes == _PASSES - 1, eps(z) ** 0.5 * jnp.abs(state[0]), 0)
-        allowed = 2 * 4**passes * rounding(jnp.abs(y) + blamed)
-        return y, work, jnp.all(rows.violations(y)[0] <= allowed), passes + 1
+        sizes = jnp.abs(y) + jnp.where(repairs == _PASSES - 1, eps(z) ** 0.5 * jnp.abs(start), 0)
+        errors = rounding(sizes) if norm is None else norm.spans * rounding(sizes / norm.units)
+        feasible = jnp.all(rows.violations(y)[0] <= 2 * 4**repairs * errors)
+        repeats = last.repeats & coarse & (last.count < _PASSES)
+        work = select(last.repeats, work, last.work)
+        return _Pass(y, work, repeats, repairs, feasible, last.count + 1)
 
-    start = (z, warm, jnp.array(False), jnp.zeros((), z.dtype))
-    y, work, feasible, _ = lax.while_loop(lambda s: ~s[2] & (s[3] < _PASSES), attempt, start)
-    return jnp.where(feasible, y, jnp.nan), work
+    def is_due(last: _Pass) -> Array:
+        return last.repeats | (~last.feasible & (last.repairs < _PASSES - 1))
+
+    first = _Pass(z, warm, jnp.array(True), jnp.zeros((), z.dtype), jnp.array(False), jnp.int32(0))
+    last = lax.while_loop(is_due, attempt, first)
+    return jnp.where(last.feasible, last.y, jnp.nan), last.work
 
 
 @jax.custom_jvp
-def project(rows: Rows, cold: WorkingSet, warm: WorkingSet, z: Array) -> tuple[Array, WorkingSet]:
-    """The projection of z, or NaN if the rows admit no point, and its working set."""
-    return _project(rows, cold, warm, z)
+def project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm | None) -> tuple[Array, WorkingSet]:
+    """The projection of z, or NaN if the rows admit no point, and its working set.
+
+    Both working sets are those of the rows as they are scaled for the norm.
+    """
+    return _project(rows, warm, z, norm)
 
 
 @project.defjvp
 def _project_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    rows, _, _, z = primals
     y, work = _project(*lax.stop_gradient(primals))
 
-    def on_face(rows: Rows, z: Array) -> tuple[Array, WorkingSet]:
+    def on_face(rows: Rows, z: Array, norm: Norm | None) -> tuple[Array, WorkingSet]:
         """The projection and the basis as smooth functions, with the working set held fixed."""
+        rows, scale = (rows, 1) if norm is None else (rows.scaled(norm.scale)[0], norm.scale)
         order = jnp.argsort(~work.held)
         signed = work.side[:, None] * rows.matrix[work.row]
         q, r = jnp.linalg.qr(jnp.where(work.held[:, None], signed, work.basis)[order].T)
@@ -262,10 +301,10 @@ def _project_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         null = work.basis[order]
         null -= dot(dot(null, signed[order].T), inverse)
         basis = jnp.where(held[:, None], inverse, null)[jnp.argsort(order)]
-        return z - dot(work.excess(rows, z), basis), work._replace(basis=basis)
+        return z - scale * dot(work.excess(rows, z / scale), basis), work._replace(basis=basis)
 
     with jax.default_matmul_precision("highest"):
-        (smooth, face), tangent = jax.jvp(on_face, (rows, z), (tangents[0], tangents[3]))
+        (smooth, face), tangent = jax.jvp(on_face, *((a[0], *a[2:]) for a in (primals, tangents)))
     # Keep the exact values, but let higher derivatives see the smooth functions.
     y += smooth - lax.stop_gradient(smooth)
     basis = work.basis + (face.basis - lax.stop_gradient(face.basis))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._base.numerics import ratio
+from bssm_jax._base.numerics import length, magnitude, ratio
 from bssm_jax._base.pytree import Layout, Module
 
 Face = Any
@@ -84,10 +84,42 @@ class Region(Module, abc.ABC):
         """The length up to which a step from x may be no more than the projection's error."""
         return jnp.zeros((), x.dtype)
 
-    def proximal_step(self, x: Array, gradient: Array, step: Array, face: Face) -> Array:
-        """From x to the proximal point of x − step·gradient. `face` is that of a like step."""
-        v = -step * gradient
-        return self.proximal(x + v, face, step)[0] - x if self.constrained else v
+    def slack_rounding(self, x: Array) -> Array:
+        """The same for the slack of each inequality."""
+        return self.rounding(x)
+
+    def units(self, x: Array) -> Array:
+        """The scales of the variables that the set suggests. The least is 1."""
+        return jnp.ones_like(x)
+
+    def metric(self, scales: Array) -> Array | None:
+        """The scales, no larger than these, in whose norm to project. None is the Euclidean one."""
+        return scales if self.rescalable else None
+
+    def inverse_weights(self, face: Face, asked: Array | None) -> Array | None:
+        """Those by which `tangent` goes, if it is given these."""
+        return asked
+
+    def unblocked(self, x: Array, gradient: Array) -> Array:
+        """A gradient less the entries that press x against a bound, if any is left.
+
+        Those may be of any size, and so must not set the length of a step.
+        """
+        z = x - gradient * ratio(jnp.maximum(length(x), 1), magnitude(gradient))
+        free = jnp.where((self.repair(z) == x) & (z != x), 0, gradient)
+        return jnp.where(jnp.any(free != 0), free, gradient)
+
+    def proximal_step(
+        self, x: Array, gradient: Array, step: Array, face: Face, scales: Array | None = None
+    ) -> Array:
+        """From x to the proximal point of x − step·gradient. `face` is that of a like step.
+
+        With scales, that is in the variables of `metric`.
+        """
+        metric = None if scales is None else self.metric(scales)
+        v, weights = -step * gradient, None if metric is None else metric**-2
+        v = v if weights is None else v / weights
+        return self.proximal(x + v, face, step, weights)[0] - x if self.constrained else v
 
     def steady(self, x: Array, y: Array, face: Face) -> Array:
         """The projection y, less any rounding error by which it differs from x across the face."""
@@ -140,7 +172,9 @@ def slacks_and_rates(region: Region, x: Array, d: Array) -> tuple[Array, Array]:
 def _clear_slacks(region: Region, x: Array) -> Array:
     """The slacks at x, with those that are only rounding as zero."""
     slacks = region.slacks(x)
-    return jnp.where(slacks > 4 * region.rounding(x), slacks, 0)
+    return jnp.where(
+        slacks > 4 * jnp.broadcast_to(region.slack_rounding(x), slacks.shape), slacks, 0
+    )
 
 
 def reach(slacks: Array, rates: Array) -> Array:

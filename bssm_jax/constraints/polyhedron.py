@@ -1,21 +1,24 @@
 """Linear inequalities, equalities and bounds."""
 
-from typing import Any, ClassVar
+import math
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax._base import inputs
-from bssm_jax._base.numerics import dot, magnitude
-from bssm_jax._base.pytree import Layout, PyTree
+from bssm_jax._base.numerics import dot, eps, ratio
+from bssm_jax._base.pytree import Layout, PyTree, select
 from bssm_jax.constraints import active_set
-from bssm_jax.constraints.active_set import Rows, WorkingSet
+from bssm_jax.constraints.active_set import Norm, Rows, WorkingSet
 from bssm_jax.constraints.base import INWARD, Constraints, Region, reach, slacks_and_rates
 from bssm_jax.constraints.box import Bounds
 from bssm_jax.constraints.broadcast import Broadcasting
 
 _STRETCHED = 16  # A boosted point may lie so many roundings outside a row.
+_EVEN = 64  # Columns that differ by a smaller factor are left as they are.
+_ROUNDS = 16  # Rows and columns are balanced so many times in turn.
 _MOST_ENTRIES = 2**27  # of the dense rows and basis; a solve holds about ten arrays of that size
 
 
@@ -23,7 +26,7 @@ class Polyhedron(Constraints, Broadcasting):
     """The set A x ≤ b, A_eq x = b_eq, lower ≤ x ≤ upper. Every part is optional.
 
     The matrices are dense and act on x flattened in the order of `jax.tree.leaves`. Rows may be
-    duplicate, zero, dependent or badly scaled. The bounds are as for `Box`.
+    duplicate, zero, dependent or badly scaled, and columns may be in any units. The bounds are as for `Box`.
 
     >>> g = lambda x: jnp.sum((x - 1) ** 2)
     >>> below = bssm.Polyhedron(A=[[1, 1]], b=[1])
@@ -71,8 +74,7 @@ class Polyhedron(Constraints, Broadcasting):
                 "Simplex, or ConvexSet with a projection that uses their structure."
             )
         blocks.append(Rows(jnp.eye(n, dtype=dtype), bounds.lower, bounds.upper))
-        rows = _normalised(Rows(*map(jnp.concatenate, zip(*blocks, strict=True))))
-        return Halfspaces(rows, active_set.equalities(rows))
+        return Halfspaces.of(Rows(*map(jnp.concatenate, zip(*blocks, strict=True))))
 
 
 def fits(rows: int, n: int) -> bool:
@@ -99,91 +101,190 @@ def _system(name: str, matrix: Any, side_name: str, side: Any) -> dict[str, Any]
     return {name: matrix, side_name: side}
 
 
-def _normalised(rows: Rows) -> Rows:
-    size = jax.vmap(magnitude)(lax.stop_gradient(rows.matrix))
-    size = jnp.where(size == 0, 1, size)
-    return Rows(rows.matrix / size[:, None], rows.lower / size, rows.upper / size)
+def _column_units(matrix: Array) -> Array:
+    """Powers of two, of which the least is 1, that make the columns about equally large.
+
+    Sinkhorn's iteration brings the mean of the nonzero entries of each row and column to 1. Its
+    limit is the same in any units, and an entry that is only rounding error hardly moves it.
+    """
+    entries = jnp.where(active_set.lone(matrix), 0, jnp.abs(matrix))
+    in_row, in_column = (jnp.sum(entries > 0, axis, matrix.dtype) for axis in (1, 0))
+
+    def balance(_: Array, units: Array) -> Array:
+        return ratio(in_column, dot(ratio(in_row, dot(entries, units)), entries), 1)
+
+    logs = jnp.log2(lax.fori_loop(0, _ROUNDS, balance, jnp.ones_like(in_column)))
+    seen = (in_column > 0) & jnp.isfinite(logs)
+    logs = jnp.where(seen, logs - jnp.mean(logs, where=seen), 0)
+    widest = jnp.finfo(matrix.dtype).maxexp // 6  # The ratio of two units can then be squared.
+    logs = jnp.round(jnp.clip(logs, -widest, widest))
+    logs -= jnp.min(logs)
+    return jnp.where(jnp.max(logs) > math.log2(_EVEN), jnp.exp2(logs), 1)
+
+
+class _Face(NamedTuple):
+    """The working set of a projection in the norm ‖x / scale‖."""
+
+    work: WorkingSet
+    scale: Array
+    norms: Array  # The row of each slot has this length in the scaled variables.
+
+    def shift(self, amounts: Array) -> Array:
+        """The shortest step that raises each held row, with its sign, by so much."""
+        return self.scale * dot(amounts / self.norms, self.work.basis)
 
 
 class Halfspaces(Region):
     """A polyhedron of flat vectors. Its faces are the working sets of the active-set method."""
 
     rows: Rows  # the last n are the bounds
-    cold: WorkingSet
+    box: Bounds  # These are those bounds, and the rows that have a single entry.
+    column_units: Array
+    spans: Array  # The rows have these lengths in those units.
 
     polyhedral: ClassVar[bool] = True
 
-    def no_face(self, x: Array) -> WorkingSet:
-        return self.cold
+    @classmethod
+    def of(cls, rows: Rows) -> "Halfspaces":
+        n = rows.matrix.shape[1]
+        rows = rows.scaled(jnp.ones(n, rows.matrix.dtype))[0]
+        matrix, lower, upper = fixed = lax.stop_gradient(rows)
+        units, signs = _column_units(matrix[:-n]), jnp.where(active_set.lone(matrix), matrix, 0)
+        sides = lower[:, None], upper[:, None]
+        box = Bounds(
+            jnp.max(jnp.select([signs > 0, signs < 0], [sides[0], -sides[1]], -jnp.inf), 0),
+            jnp.min(jnp.select([signs > 0, signs < 0], [sides[1], -sides[0]], jnp.inf), 0),
+        )
+        return cls(rows, box, units, fixed.scaled(units)[1])
 
-    def project(
-        self, z: Array, face: WorkingSet, weights: Array | None = None
-    ) -> tuple[Array, WorkingSet]:
-        if weights is None:
-            y, face = active_set.project(self.rows, self.cold, face, z)
-            return self._exact(y, face), face
-        # The weighted projection is the Euclidean one in scaled variables. Its basis changes
-        # with the weights, so it starts cold.
-        scale = jnp.sqrt(weights)
-        rows = _normalised(self.rows._replace(matrix=self.rows.matrix / scale[None]))
-        cold = active_set.equalities(rows)
-        y, work = active_set.project(rows, cold, cold, scale * z)
-        return self._exact(y / scale, work), active_set.rebuild(self.rows, work)
+    def units(self, x: Array) -> Array:
+        return self.column_units
 
-    def _sides(self, face: WorkingSet) -> Array:
+    def metric(self, scales: Array) -> Array:
+        # Scales that neither the user nor the columns call for would make the rows nearly parallel.
+        wanted, own = (logs - jnp.mean(logs) for logs in map(jnp.log2, (scales, self.column_units)))
+        logs = jnp.clip(wanted, jnp.minimum(own, 0), jnp.maximum(own, 0))
+        nearest = jnp.exp2(jnp.round(logs - jnp.min(logs)))
+        return nearest * jnp.min(scales / nearest)
+
+    def inverse_weights(self, face: _Face, asked: Array | None) -> Array:
+        return face.scale**2
+
+    def no_face(self, x: Array) -> _Face:
+        return _Face(WorkingSet.empty(x.size, x.dtype), jnp.ones_like(x), jnp.ones_like(x))
+
+    def project(self, z: Array, face: _Face, weights: Array | None = None) -> tuple[Array, _Face]:
+        scale = jnp.ones_like(z) if weights is None else lax.rsqrt(weights)
+        # The basis belongs to one norm, so a projection in another starts cold.
+        is_same = jnp.all(jnp.abs(scale - face.scale) <= 4 * eps(z) * scale)
+        warm = select(is_same, face.work, self.no_face(z).work)
+        y, work = active_set.project(self.rows, warm, z, Norm(scale, self.column_units, self.spans))
+        norms = jnp.ones_like(z) if weights is None else self.rows.scaled(scale)[1][work.row]
+        # A start that is feasible stays as it is.
+        stays = ~jnp.any(face.work.held) & jnp.all(
+            self.rows.violations(z)[0] <= self.rows.errors(z)
+        )
+        face = _Face(work, scale, norms)
+        return _valued(y, jnp.where(stays, self.box.repair(z), self._exact(y, face, y - z))), face
+
+    def _sides(self, face: _Face) -> Array:
         """For each row, the side on which the face holds it, or 0."""
-        slots = face.row[None] == jnp.arange(len(self.rows.matrix), dtype=jnp.int32)[:, None]
-        return jnp.sum(jnp.where(slots, face.side[None], 0), axis=1)
+        slots = face.work.row[None] == jnp.arange(len(self.rows.matrix), dtype=jnp.int32)[:, None]
+        return jnp.sum(jnp.where(slots, face.work.side[None], 0), axis=1)
 
-    def _exact(self, x: Array, face: WorkingSet) -> Array:
-        """x with its held bounds met exactly."""
-        parts = self._sides(face), self.rows.lower, self.rows.upper
-        sides, lower, upper = (part[-x.size :] for part in parts)
-        return jnp.where(sides < 0, lower, jnp.where(sides > 0, upper, self.repair(x)))
+    def _exact(self, x: Array, face: _Face, step: Array) -> Array:
+        """x, with each variable on its bound if only rounding keeps it from there.
+
+        At a degenerate vertex the face does not hold every such bound. It passes the errors of the
+        rows that it holds on to those variables.
+        """
+        self, y, face, step = lax.stop_gradient((self, x, face, step))
+        work, (lower, upper) = face.work, (self.box.lower, self.box.upper)
+        errors = jnp.where(work.held, self.rows.errors(y)[work.row] / face.norms, 0)
+        errors = face.scale * dot(errors, jnp.abs(work.basis)) + 4 * eps(y) * jnp.abs(step)
+        errors = jnp.minimum(errors, self.slack_rounding(y)[-x.size :])
+        sides = self._sides(face)[-x.size :]
+        y = jnp.where(sides < 0, lower, jnp.where(sides > 0, upper, y))
+        nearest = jnp.where(y - lower <= upper - y, lower, upper)
+        return _valued(x, jnp.where(jnp.minimum(y - lower, upper - y) <= errors, nearest, y))
 
     def rounding(self, x: Array) -> Array:
         return active_set.rounding(x)
 
-    def steady(self, x: Array, y: Array, face: WorkingSet) -> Array:
-        on_face = jnp.all(jnp.abs(face.excess(self.rows, x)) <= active_set.rounding(x))
-        steady = jnp.where(on_face, self._exact(x + face.tangent(y - x), face), y)
-        return lax.stop_gradient(steady) + (y - lax.stop_gradient(y))
+    def slack_rounding(self, x: Array) -> Array:
+        return jnp.minimum(self.rounding(x), self.spans * self.rounding(x / self.column_units))
 
-    def tangent(self, face: WorkingSet, v: Array, inverse_weights: Array | None = None) -> Array:
-        return face.tangent(v)
+    def _errors(self, x: Array, step: Array) -> Array:
+        """By how much rounding may carry this step from x across each row."""
+        return lax.stop_gradient(self.rows.errors(x) + self.slack_rounding(step))
+
+    def _if_feasible(self, y: Array, x: Array, step: Array) -> Array:
+        """y if it is as feasible as x is, or nearly so, row by row. Otherwise x."""
+        allowed = jnp.maximum(self.rows.violations(x)[0], _STRETCHED * self._errors(x, step))
+        return jnp.where(jnp.all(self.rows.violations(y)[0] <= allowed), y, x)
+
+    def steady(self, x: Array, y: Array, face: _Face) -> Array:
+        excess = jnp.abs(face.work.excess(self.rows, x))
+        on_face = jnp.all(excess <= self.slack_rounding(x)[face.work.row])
+        steady = self._if_feasible(
+            self._exact(x + self.tangent(face, y - x), face, y - x), y, y - x
+        )
+        return _valued(y, jnp.where(on_face, steady, y))
+
+    def tangent(self, face: _Face, v: Array, inverse_weights: Array | None = None) -> Array:
+        return face.scale * face.work.tangent(v / face.scale)
+
+    def reduced(self, face: _Face, gradient: Array, inverse_weights: Array | None = None) -> Array:
+        return face.work.tangent(face.scale * gradient) / face.scale
 
     def repair(self, x: Array) -> Array:
-        return Bounds(self.rows.lower[-x.size :], self.rows.upper[-x.size :]).repair(x)
+        stated = Bounds(self.rows.lower[-x.size :], self.rows.upper[-x.size :])
+        return _valued(stated.repair(x), self.box.repair(x))
 
-    def advance(self, x: Array, v: Array, face: WorkingSet, inverse_weights: Array | None) -> Array:
+    def advance(self, x: Array, v: Array, face: _Face, inverse_weights: Array | None) -> Array:
+        # A worn basis lets v stray from the face, which the rows themselves show.
+        v -= face.shift(face.work.side * dot(self.rows.matrix, v)[face.work.row])
         # Stopping at the first row is far cheaper than another projection.
         slacks, rates = slacks_and_rates(self, x, v)
-        rates = jnp.where(jnp.abs(rates) > active_set.rounding(v), rates, 0)
-        t = reach(slacks, jnp.where(self._sides(face) == 0, rates, 0))
-        return self._exact(x + jnp.minimum(t, 1) * v, face)
+        blocks = (jnp.abs(rates) > self.slack_rounding(v)[None]) & (self._sides(face) == 0)[None]
+        v *= jnp.minimum(reach(slacks, jnp.where(blocks, rates, 0)), 1)
+        return self._if_feasible(self._exact(x + v, face, v), x, v)
 
     def room(self, x: Array, y: Array, *, as_printed: bool) -> Array:
         # Stretching a step stretches its rounding error across the rows that it lies on.
         slacks, rates = lax.stop_gradient(jax.jvp(self.slacks, (y,), (x - y,)))
-        spare = _STRETCHED * active_set.rounding(lax.stop_gradient(y))
-        inside = reach(jnp.maximum(slacks + spare, 0), rates)
+        inside = reach(jnp.maximum(slacks + _STRETCHED * self._errors(y, y - x)[None], 0), rates)
         return jnp.minimum(super().room(x, y, as_printed=as_printed), inside)
 
     def settle(self, x: Array, v: Array, scales: Array) -> Array:
         slacks, rates = slacks_and_rates(self, x, v)
-        rates = jnp.where(rates > active_set.rounding(x) + active_set.rounding(v), rates, 0)
+        rates = jnp.where(rates > self._errors(x, v)[None], rates, 0)
         return self.repair(x + jnp.minimum(reach(slacks, rates), 1) * v)
 
-    def inward(self, face: WorkingSet, v: Array) -> Array:
+    def inward(self, face: _Face, v: Array) -> Array:
         # Stepping inside every held row keeps the rows from stopping the step, as a rule.
-        inward = -dot(jnp.where(face.releasable(self.rows), jnp.abs(v), 0), face.basis)
-        inward *= INWARD * jnp.minimum(1, jnp.max(jnp.abs(v)) / jnp.max(jnp.abs(inward)))
-        return face.tangent(v) + jnp.nan_to_num(inward)
+        work, sizes = face.work, jnp.abs(v / face.scale)
+        inward = -dot(jnp.where(work.releasable(self.rows), sizes, 0), work.basis)
+        inward *= INWARD * jnp.minimum(1, jnp.max(sizes) / jnp.max(jnp.abs(inward)))
+        return self.tangent(face, v) + face.scale * jnp.nan_to_num(inward)
 
-    def proximal_step(self, x: Array, gradient: Array, step: Array, face: WorkingSet) -> Array:
-        # The face is at hand, and one more copy of the projection would be slow to compile.
-        return -step * face.tangent(gradient) - dot(face.excess(self.rows, x), face.basis)
+    def proximal_step(
+        self, x: Array, gradient: Array, step: Array, face: _Face, scales: Array | None = None
+    ) -> Array:
+        # The face is at hand, and one more copy of the projection would be slow to compile. The
+        # step keeps to it, and leaves each row whose multiplier has the wrong sign.
+        work = face.work
+        parts = dot(work.basis, face.scale * gradient)
+        leaves = work.releasable(self.rows) & (parts > 0)
+        parts = jnp.where(leaves, parts / jnp.sum(work.basis**2, 1), jnp.where(work.held, 0, parts))
+        left = dot(parts, work.basis) * (1 / face.scale if scales is None else face.scale)
+        return -step * left - face.shift(work.excess(self.rows, x))
 
     def slacks(self, x: Array) -> Array:
         values = dot(self.rows.matrix, x)
         return jnp.stack([values - self.rows.lower, self.rows.upper - values])
+
+
+def _valued(x: Array, value: Array) -> Array:
+    """This value, which differs from x by rounding, with the derivative of x."""
+    return lax.stop_gradient(value) + (x - lax.stop_gradient(x))

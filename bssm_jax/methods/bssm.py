@@ -4,9 +4,10 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from bssm_jax._base import inputs
+from bssm_jax._base.batching import in_any_lane
 from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
 from bssm_jax._base.pytree import STATIC, Scalar, select
 from bssm_jax._objective.point import Point
@@ -142,12 +143,25 @@ class BSSM(Method):
         H_inverse_u, H_inverse_v = (self.scaling.solve(objective, H, D * a) for a in (u, v))
 
         first = 1 if objective.curved else _first_beta(x / D, H_inverse_v, point.steepest)
+        if region.constrained and not objective.curved:
+
+            def unblocked() -> Array:
+                free = D * region.unblocked(x, v)
+                return _first_beta(x / D, self.scaling.solve(objective, H, free))
+
+            starts = jnp.all(s == 0)
+            first = jnp.where(
+                starts, lax.cond(in_any_lane(starts), unblocked, lambda: first), first
+            )
         first = first if move.beta is None else jnp.where(move.beta > 0, move.beta, first)
         fall = dot(move.u - full_gradient(region, face, x, v), s)
         guess = ratio(2 * dot(s / D, H_s), fall, first)  # This would double the last update.
         beta, rule = self.beta.choose(rule, Curvature(s / D, D * u, H_s, H_inverse_u, guess))
         beta = jnp.asarray(beta, x.dtype)
-        return beta, -beta * (D * H_inverse_v if region.rescalable else H_inverse_v / D), rule, H
+        if region.rescalable:
+            return beta, -beta * (D * H_inverse_v), rule, H
+        squares = _inverse_weights(region, point)
+        return beta, -beta * (1 if squares is None else squares) * (H_inverse_v / D), rule, H
 
     def _plain_step(
         self, region: Region, H: Any, point: Point, face: Face, beta: Array, d: Array
@@ -204,11 +218,12 @@ class _Nonsmooth(BSSM):
 
 
 def _inverse_weights(region: Region, point: Point) -> Array | None:
-    """D², if the region can project in the norm of the scaled variables."""
-    return point.scales**2 if point.scales is not None and region.rescalable else None
+    """D², or as near to it as the region can project, if that is not in the Euclidean norm."""
+    metric = None if point.scales is None else region.metric(point.scales)
+    return None if metric is None else metric**2
 
 
-def _first_beta(x: Array, gradient: Array, steepest: Array) -> Array:
+def _first_beta(x: Array, gradient: Array, steepest: Array | None = None) -> Array:
     size = length(x)
     return ratio(_FIRST_STEP * jnp.where(size > 0, size, 1), magnitude(gradient, steepest), 1)
 
@@ -217,6 +232,7 @@ def _along_face(region: Region, face: Face, move: Move, inverse_weights: Array |
     """The part of u in the span of the face and s. The rest only changes the multipliers."""
     if not region.constrained:
         return move.u
+    inverse_weights = region.inverse_weights(face, inverse_weights)
     weights = 1 if inverse_weights is None else 1 / inverse_weights
     across = move.s - region.tangent(face, move.s, inverse_weights)
     size = dot(across, weights * across)
