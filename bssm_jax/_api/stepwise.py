@@ -6,19 +6,22 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._api import switches
+from bssm_jax._api import changes, switches
 from bssm_jax._api.request import DEFAULT_METHOD, NO_LIMIT, Request, delivered, unflatten, with_aux
 from bssm_jax._base import debugging, inputs, meshes
-from bssm_jax._base.pytree import Layout, Module, PyTree, Scalar, when
+from bssm_jax._base.batching import in_any_lane
+from bssm_jax._base.pytree import Layout, Module, PyTree, Scalar, T, select, when
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._engine import descend, ends, loop
 from bssm_jax._engine.state import Run
+from bssm_jax._engine.task import Task
 from bssm_jax._objective.objective import Function
 from bssm_jax.constraints.penalties import Penalty
 from bssm_jax.methods.base import Method
-from bssm_jax.results import Result
+from bssm_jax.results import Result, Status
 
 
 class State(Module):
@@ -26,6 +29,9 @@ class State(Module):
 
     _descent: descend.Descent
     _layout: Layout
+    _checksum: Array  # of the problem that the run is for
+    _samples: changes.Samples  # of that problem, once the run has ended
+    _earlier: tuple[Array, Array]  # Runs on other data took so many updates and evaluations.
 
     @property
     def _run(self) -> Run:
@@ -41,11 +47,11 @@ class State(Module):
 
     @property
     def nit(self) -> Array:
-        return self._run.nit
+        return self._run.nit + self._earlier[0]
 
     @property
     def done(self) -> Array:
-        """Whether the run has converged or failed. Further steps then change nothing."""
+        """Whether the run has converged or failed. Steps on the same data then change nothing."""
         return ~self._run.running
 
     def _summary(self) -> str:
@@ -56,7 +62,8 @@ class Solver(Module):
     """`minimize` for a loop of your own, with your own logging or stopping rule.
 
     The arguments are those of `minimize`. Each method is compiled, and works under `jax.jit`
-    and `jax.vmap`.
+    and `jax.vmap`. Given a state that was made with other data or functions, `step` goes on from
+    its x to the new answer.
 
     >>> solver = bssm.Solver(lambda x: x**4, lambda x: x**2 + x)
     >>> state = solver.init(1.0)
@@ -98,7 +105,10 @@ class Solver(Module):
         return self._advanced(_step, state)
 
     def result(self, state: State) -> Result:
-        """The `Result` so far, with implicit derivatives. It is `MAX_STEPS` until `state.done`."""
+        """The `Result` so far, with implicit derivatives.
+
+        It is `MAX_STEPS` until `state.done`, and for a state that was made with other data.
+        """
         inputs.instance("state", state, State, "solver.init(x0)")
         with switches.aside():
             return delivered(_result(self._current(), state))
@@ -122,20 +132,80 @@ class Solver(Module):
 @jax.jit
 def _init(request: Request, x0: PyTree) -> State:
     task, x = _solve.freeze(*request.begin(x0))
-    descent, layout = descend.begin(task, ends.init(task, x)), task.objective.layout
-    descent = when(descent.going, partial(descend.trip, task), descent)
-    return State(meshes.retyped(descent, layout.varying), layout)
+    state = _fresh(task, x, changes.checksum(request, task))
+    descent = when(state._descent.going, partial(descend.trip, task), state._descent)
+    return _typed(state._replace(_descent=descent), task.objective.layout.varying)
 
 
 @jax.jit
 def _step(request: Request, state: State) -> State:
-    task, descent = lax.stop_gradient((request.pose(state._layout), state._descent))
-    descent = loop.iterate(task, meshes.retyped(descent))
-    return state._replace(_descent=meshes.retyped(descent, task.objective.layout.varying))
+    task = lax.stop_gradient(request.pose(state._layout))
+    checksum = changes.checksum(request, task)
+    state = _fitted(task, lax.stop_gradient(_typed(state)), checksum)
+
+    def stage(index: Array, carried: tuple[State, Array]) -> tuple[State, Array]:
+        """The problem is sampled before the update or after it, by one copy of that code."""
+        state, has_ended = carried
+        is_new = state._checksum != checksum
+        samples = _sampled_if(has_ended | (is_new & state.done), task, state)
+        is_new &= ~state.done | changes.differ(state._samples, samples)
+        state = state._replace(_samples=select(has_ended, samples, state._samples))
+        state = _if_any(is_new, partial(_restarted, task, checksum), state)
+        descent = when(index == 0, partial(loop.iterate, task), state._descent)
+        return state._replace(_descent=descent), ~state.done & ~descent.run.running
+
+    state = lax.fori_loop(0, 2, stage, (state, jnp.array(False)))[0]
+    return _typed(state, task.objective.layout.varying)
 
 
 @jax.jit
 def _result(request: Request, state: State) -> Result:
-    task, run = request.pose(state._layout), meshes.retyped(state._run)
-    result = _solve.attach(task, run.sizes.first_norm[None], ends.result(task, run))
+    task = request.pose(state._layout)
+    frozen, checksum = lax.stop_gradient(task), changes.checksum(request, task)
+    state = _fitted(frozen, lax.stop_gradient(_typed(state)), checksum)
+    run, (nit, nfev) = state._run, state._earlier
+    doubted = (state._checksum != checksum) & (run.status == int(Status.CONVERGED))
+    is_stale = doubted & changes.differ(state._samples, _sampled_if(doubted, frozen, state))
+    status = jnp.where(is_stale, jnp.int32(Status.MAX_STEPS), run.status)
+    result = ends.result(task, run)._replace(status=status, nit=run.nit + nit, nfev=run.nfev + nfev)
+    result = _solve.attach(task, run.sizes.first_norm[None], result)
     return unflatten(task.objective.layout, with_aux(task.objective, result))
+
+
+def _typed(state: State, axes: meshes.Axes = frozenset()) -> State:
+    return meshes.retyped(state._replace(_layout=None), axes)._replace(_layout=state._layout)
+
+
+def _fresh(task: Task, x: Array, checksum: Array) -> State:
+    """The state before x is evaluated."""
+    descent, none = descend.begin(task, ends.init(task, x)), jnp.int32(0)
+    samples = changes.blank(task, x)
+    return State(descent, task.objective.layout, checksum, samples, (none, none))
+
+
+def _restarted(task: Task, checksum: Array, state: State) -> State:
+    earlier = state.nit, state._run.nfev + state._earlier[1]
+    fresh = _fresh(task, state._run.point.x, checksum)
+    return fresh._replace(_layout=state._layout, _earlier=earlier)
+
+
+def _fitted(task: Task, state: State, checksum: Array) -> State:
+    """The state, begun again if this problem has other parts or another number of rows."""
+
+    def shapes(state: State) -> Any:
+        return jax.tree.structure(state), list(map(jnp.shape, jax.tree.leaves(state)))
+
+    restart = partial(_restarted, task, checksum)
+    if shapes(jax.eval_shape(restart, state)) == shapes(state):
+        return state
+    state = restart(state)
+    return state._replace(_descent=descend.trip(task, state._descent))
+
+
+def _sampled_if(due: Array, task: Task, state: State) -> changes.Samples:
+    return _if_any(due, lambda _: changes.sampled(task, state._run), state._samples)
+
+
+def _if_any(due: Array, update: Callable[[T], T], tree: T) -> T:
+    """`when`, which stays a branch under `vmap`."""
+    return when(in_any_lane(due), lambda tree: select(due, update(tree), tree), tree)

@@ -91,6 +91,8 @@ def beside_noise(task: Task, measured: Measurement, probed: Probed, improved: Ar
     # The gradient itself may be noise. Then two descents in a row have gained nothing, and what
     # there is to gain is less than the rounding of φ.
     is_noise = ~improved & (gain <= run.sizes.noise(task.region, run.point))
+    if task.region.constrained:  # A gradient that is the same all around x is not noise.
+        is_noise &= stiffest > 0
     if model is None:
         return jnp.where(is_noise, 0, remaining)
     remaining = jnp.where(is_noise & (stiffest == model.largest), 0, remaining)
@@ -166,6 +168,10 @@ def _remember(task: Task, run: Run, measured: Measurement, probed: Probed, short
         first_norm = jnp.where(sizes.has_not_fallen(run.point), 0, sizes.first_norm)
         noise = 2 * SLACK * (probed.mismatch - bend)
         sizes = select(short, sizes._replace(first_norm=first_norm, noise_estimate=noise), sizes)
+        if task.region.constrained:  # The terms that have come to rest at a bound leave no noise.
+            x, gradient = run.point.x, run.point.gradient
+            share = ratio(magnitude(task.region.unblocked(x, gradient)), magnitude(gradient), 1)
+            sizes = sizes._replace(first_noise=jnp.where(short, share, 1) * sizes.first_noise)
     if not task.scheme.learns_scales:
         return run._replace(sizes=sizes.remeasured(run.point, run.sizes.norm))
     pause = run.nit + jnp.maximum(run.nit, _SHORTEST_WAIT)

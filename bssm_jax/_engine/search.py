@@ -115,5 +115,7 @@ def _read_probe(
     crossed = (bend < 0) & (slope + bend < 0) & (change <= margin)
     curvature = ratio(magnitude(u * scales), length(s / scales))
     mismatch = jnp.abs(change - slope - bend / 2)
+    if task.region.constrained:  # A probe that climbs a steep bound has errors that x has not.
+        mismatch = jnp.maximum(mismatch - jnp.maximum(trial.noise - point.noise, 0), 0)
     smooth = jnp.where(mismatch <= margin + jnp.abs(bend) / SLACK, curvature, 0)
     return crossed, Probed(curvature, smooth, mismatch)

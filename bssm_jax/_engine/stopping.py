@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._base.numerics import dot, length, ratio
+from bssm_jax._base.numerics import dot, eps, length, ratio
 from bssm_jax._base.pytree import select
+from bssm_jax._engine.sizes import SLACK
 from bssm_jax._engine.state import PAUSED, STOPPED, UPDATE, Run
 from bssm_jax._engine.task import Task
 from bssm_jax._engine.terminate import Evidence
@@ -75,6 +76,9 @@ def at_small_step(
     # Near a minimiser φ is convex, so steps that find no curvature there are following noise.
     curvature = dot(s, full_change(task.region, run.face, new.x, s, u))
     idles = step.searched & (curvature <= 0) & (new.fun <= watch.level + step.noise)
+    if task.region.constrained:  # A huge term at a bound can hide a fall that the slopes show.
+        terms = dot(jnp.abs(new.gradient), jnp.where(s == 0, 0, jnp.abs(new.x)))
+        idles &= -dot(new.gradient, s) <= SLACK * (4 * eps(s) * terms - curvature)
     watch = _counted(watch, new, new.fun < watch.level - step.noise, idles)
     rounding = task.region.rounding(step.old.x if run.scales is None else step.old.x / run.scales)
     is_idle = task.scheme.search.descends & (watch.idle >= _MOST_IDLE)

@@ -20,7 +20,7 @@ from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
 from bssm_jax._base.pytree import select
 
 _PASSES = 4  # each takes off all but eps of the distance, so these span the range of float32
-_NEARER = 16  # A pass is repeated if the bounds that it found bring z so many times nearer.
+_NEARER = 16  # A pass is repeated if z can be brought so many times nearer.
 
 
 class Rows(NamedTuple):
@@ -186,8 +186,8 @@ def _pivot(rows: Rows, errors: Array, tolerance: Array, s: _Pivoting) -> _Pivoti
     return lax.switch(action, [lambda s: s, hold, lambda s: _release(s, slot)], s)
 
 
-def _solve(rows: Rows, work: WorkingSet, z: Array) -> tuple[Array, WorkingSet, Array]:
-    """The projection, its working set, and whether a start from that would be far more exact."""
+def _solve(rows: Rows, work: WorkingSet, z: Array) -> tuple[Array, WorkingSet, Array, Array]:
+    """The projection, its working set, the tolerance, and z on the bounds that are held."""
 
     def onto_face(work: WorkingSet, y: Array) -> Array:
         return y - dot(work.excess(rows, y), work.basis)
@@ -220,10 +220,10 @@ def _solve(rows: Rows, work: WorkingSet, z: Array) -> tuple[Array, WorkingSet, A
     errors, tolerance = rows.errors(sizes), rounding(sizes)
     s = lax.while_loop(lambda s: ~s.done, lambda s: _pivot(rows, errors, tolerance, s), s)
     y = onto_face(s.work, s.y)
-    coarse = tolerance > _NEARER * rounding(jnp.abs(y) + jnp.abs(at_bounds(s.work)[0]))
     # A vertex at the origin has no size of its own beside which its rounding would look small.
     at_origin = (length(y) <= tolerance) & jnp.all((rows.lower <= 0) & (rows.upper >= 0))
-    return jnp.where(at_origin & jnp.all(s.work.bounds(rows) == 0), 0, y), s.work, coarse
+    y = jnp.where(at_origin & jnp.all(s.work.bounds(rows) == 0), 0, y)
+    return y, s.work, tolerance, at_bounds(s.work)[0]
 
 
 def _drifted(rows: Rows, work: WorkingSet) -> Array:
@@ -244,8 +244,9 @@ class Norm(NamedTuple):
 class _Pass(NamedTuple):
     y: Array
     work: WorkingSet
-    repeats: Array  # The next pass is from z, and otherwise from y.
-    repairs: Array  # So many have been from y.
+    z: Array  # The next pass projects this.
+    repeats: Array  # It is in the same norm, and gives the working set. Otherwise it is a repair.
+    repairs: Array
     feasible: Array
     count: Array
 
@@ -253,26 +254,35 @@ class _Pass(NamedTuple):
 @jax.jit
 def _project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm | None) -> tuple[Array, WorkingSet]:
     def attempt(last: _Pass) -> _Pass:
-        # A distant z leaves errors of its own size. A further pass, from y, removes them.
-        start = jnp.where(last.repeats | ~jnp.isfinite(last.y), z, last.y)
         scale = 1 if norm is None else jnp.where(last.repeats, norm.scale, norm.units)
         scaled = rows if norm is None else rows.scaled(scale)[0]
         is_warm = last.repeats & ~_drifted(scaled, last.work)
         work = select(is_warm, last.work, WorkingSet.empty(z.size, z.dtype))
-        y, work, coarse = _solve(scaled, work, start / scale)
+        y, work, tolerance, near = _solve(scaled, work, last.z / scale)
+        # A distant z leaves errors of its own size. The bounds that are now held may take up the
+        # distance. If not, any point between y and z has the same projection.
+        is_coarse = tolerance > _NEARER * rounding(jnp.abs(y) + jnp.abs(near))
+        share = jnp.where(is_coarse, 1, ratio(length(y), magnitude(near - y), 1))
         y, repairs = y * scale, last.repairs + (~last.repeats).astype(z.dtype)
         # Only the last pass may blame its input: that could hide an empty set.
-        sizes = jnp.abs(y) + jnp.where(repairs == _PASSES - 1, eps(z) ** 0.5 * jnp.abs(start), 0)
+        sizes = jnp.abs(y) + jnp.where(repairs == _PASSES - 1, eps(z) ** 0.5 * jnp.abs(last.z), 0)
         errors = rounding(sizes) if norm is None else norm.spans * rounding(sizes / norm.units)
         feasible = jnp.all(rows.violations(y)[0] <= 2 * 4**repairs * errors)
-        repeats = last.repeats & coarse & (last.count < _PASSES)
+        repeats = is_coarse | (~feasible & (share < 1 / _NEARER))
+        repeats &= last.repeats & (last.count < _PASSES)
+        onward = jnp.where(
+            is_coarse & repeats, last.z, y + jnp.where(repeats, share, 0) * (last.z - y)
+        )
+        onward = jnp.where(jnp.isfinite(onward), onward, z)
         work = select(last.repeats, work, last.work)
-        return _Pass(y, work, repeats, repairs, feasible, last.count + 1)
+        return _Pass(y, work, onward, repeats, repairs, feasible, last.count + 1)
 
     def is_due(last: _Pass) -> Array:
         return last.repeats | (~last.feasible & (last.repairs < _PASSES - 1))
 
-    first = _Pass(z, warm, jnp.array(True), jnp.zeros((), z.dtype), jnp.array(False), jnp.int32(0))
+    first = _Pass(
+        z, warm, z, jnp.array(True), jnp.zeros((), z.dtype), jnp.array(False), jnp.int32(0)
+    )
     last = lax.while_loop(is_due, attempt, first)
     return jnp.where(last.feasible, last.y, jnp.nan), last.work
 

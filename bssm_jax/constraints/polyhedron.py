@@ -161,10 +161,10 @@ class Halfspaces(Region):
         return self.column_units
 
     def metric(self, scales: Array) -> Array:
-        # Scales that neither the user nor the columns call for would make the rows nearly parallel.
-        wanted, own = (logs - jnp.mean(logs) for logs in map(jnp.log2, (scales, self.column_units)))
-        logs = jnp.clip(wanted, jnp.minimum(own, 0), jnp.maximum(own, 0))
-        nearest = jnp.exp2(jnp.round(logs - jnp.min(logs)))
+        # Others than the user's and the columns' own could make the rows nearly parallel.
+        own, wanted = jnp.log(self.column_units), jnp.log(scales)
+        is_nearer = dot(own - jnp.mean(own), wanted - own / 2) > 0
+        nearest = jnp.where(is_nearer, self.column_units, 1)
         return nearest * jnp.min(scales / nearest)
 
     def inverse_weights(self, face: _Face, asked: Array | None) -> Array:
@@ -202,9 +202,8 @@ class Halfspaces(Region):
         work, (lower, upper) = face.work, (self.box.lower, self.box.upper)
         errors = jnp.where(work.held, self.rows.errors(y)[work.row] / face.norms, 0)
         errors = face.scale * dot(errors, jnp.abs(work.basis)) + 4 * eps(y) * jnp.abs(step)
-        errors = jnp.minimum(errors, self.slack_rounding(y)[-x.size :])
-        sides = self._sides(face)[-x.size :]
-        y = jnp.where(sides < 0, lower, jnp.where(sides > 0, upper, y))
+        errors = jnp.where(self._sides(face)[-x.size :] == 0, errors, jnp.inf)
+        errors = jnp.minimum(errors, 4 * self.slack_rounding(y)[-x.size :])
         nearest = jnp.where(y - lower <= upper - y, lower, upper)
         return _valued(x, jnp.where(jnp.minimum(y - lower, upper - y) <= errors, nearest, y))
 
