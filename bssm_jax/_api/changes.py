@@ -95,8 +95,8 @@ def sampled(task: Task, run: Run) -> Samples:
     region, rows, x = task.region, task.model.rows, run.point.x
     scales = jnp.ones_like(x) if run.scales is None else run.scales
     size = jnp.where(run.sizes.size > 0, run.sizes.size, 1)
-    free = scales * region.unblocked(x, run.point.gradient)
-    rays = scatter_like(x) / x.size**0.5, -scales * run.point.gradient * ratio(1, magnitude(free))
+    downhill = -scales * run.point.gradient
+    rays = scatter_like(x) / x.size**0.5, ratio(downhill, magnitude(downhill))
 
     def sample(shares: Array) -> Samples:
         z = x + size * scales * (shares[0] * rays[0] + shares[1] * rays[1])

@@ -90,6 +90,7 @@ def _search_and_move(task: Task, descent: Descent, trial: Point) -> tuple[Descen
     old, searcher = run.point, task.scheme.search
     non_finite = going & ~trial.finite & (opening | ((line.boost == 0) & (not searcher.descends)))
     noise = run.sizes.noise(task.region, old, (1 + line.boost) * run.length(line.d))
+    noise += lax.stop_gradient(task.region.cost_of_rounding(run.face, old.x, old.gradient))
     resolution = jnp.minimum(run.sizes.tolerance(), run.sizes.tolerance(task.rtol, task.atol))
     resolution *= task.refinement(run)
     if run.scales is not None:

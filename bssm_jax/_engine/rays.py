@@ -75,6 +75,16 @@ def tie_breaking(task: Task, measured: Measurement) -> list[Ray]:
     return [_long_ray(task, measured, (y - x) / 2, slope / 2, SLACK)._replace(cost=count)]
 
 
+def onward(task: Task, measured: Measurement) -> list[Ray]:
+    """The way that a run has come, once more, if x has grown until its small entries are lost."""
+    run = measured.run
+    if run.start is None:
+        return []
+    d = run.point.x - run.start[0]
+    is_far = run.sizes.norm * eps(d) ** 0.5 > jnp.maximum(run.sizes.first_norm, 1)
+    return [_long_ray(task, measured, d, jnp.where(is_far, dot(measured.gradient, d), 0), SLACK)]
+
+
 def _long_ray(task: Task, measured: Measurement, d: Array, slope: Array, times: float) -> Ray:
     """A step that may leave the face. It is tried if it promises so many times the rounding."""
     run, zero = measured.run, jnp.zeros_like(slope)

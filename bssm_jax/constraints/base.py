@@ -88,6 +88,10 @@ class Region(Module, abc.ABC):
         """The same for the slack of each inequality."""
         return self.rounding(x)
 
+    def cost_of_rounding(self, face: Face, x: Array, gradient: Array) -> Array | float:
+        """The change in φ that the multipliers make of terms that cancel in the face's rows."""
+        return 0
+
     def units(self, x: Array) -> Array:
         """The scales of the variables that the set suggests. The least is 1."""
         return jnp.ones_like(x)

@@ -16,7 +16,7 @@ from bssm_jax.constraints.base import INWARD, Constraints, Region, reach, slacks
 from bssm_jax.constraints.box import Bounds
 from bssm_jax.constraints.broadcast import Broadcasting
 
-_STRETCHED = 16  # A boosted point may lie so many roundings outside a row.
+_STRETCHED = 2  # A boosted point may lie so many roundings outside a row.
 _EVEN = 64  # Columns that differ by a smaller factor are left as they are.
 _ROUNDS = 16  # Rows and columns are balanced so many times in turn.
 _MOST_ENTRIES = 2**27  # of the dense rows and basis; a solve holds about ten arrays of that size
@@ -203,7 +203,7 @@ class Halfspaces(Region):
         errors = jnp.where(work.held, self.rows.errors(y)[work.row] / face.norms, 0)
         errors = face.scale * dot(errors, jnp.abs(work.basis)) + 4 * eps(y) * jnp.abs(step)
         errors = jnp.where(self._sides(face)[-x.size :] == 0, errors, jnp.inf)
-        errors = jnp.minimum(errors, 4 * self.slack_rounding(y)[-x.size :])
+        errors = jnp.minimum(errors, 4 * self.column_units * self.rounding(y / self.column_units))
         nearest = jnp.where(y - lower <= upper - y, lower, upper)
         return _valued(x, jnp.where(jnp.minimum(y - lower, upper - y) <= errors, nearest, y))
 
@@ -212,6 +212,11 @@ class Halfspaces(Region):
 
     def slack_rounding(self, x: Array) -> Array:
         return jnp.minimum(self.rounding(x), self.spans * self.rounding(x / self.column_units))
+
+    def cost_of_rounding(self, face: _Face, x: Array, gradient: Array) -> Array:
+        work = face.work
+        multipliers = jnp.where(work.held, dot(work.basis, face.scale * gradient), 0) / face.norms
+        return dot(jnp.abs(multipliers), self.rows.errors(x)[work.row])
 
     def _errors(self, x: Array, step: Array) -> Array:
         """By how much rounding may carry this step from x across each row."""
@@ -277,7 +282,8 @@ class Halfspaces(Region):
         leaves = work.releasable(self.rows) & (parts > 0)
         parts = jnp.where(leaves, parts / jnp.sum(work.basis**2, 1), jnp.where(work.held, 0, parts))
         left = dot(parts, work.basis) * (1 / face.scale if scales is None else face.scale)
-        return -step * left - face.shift(work.excess(self.rows, x))
+        excess, errors = work.excess(self.rows, x), _STRETCHED * self.rows.errors(x)[work.row]
+        return -step * left - face.shift(excess - jnp.clip(excess, -errors, errors))
 
     def slacks(self, x: Array) -> Array:
         values = dot(self.rows.matrix, x)

@@ -142,6 +142,7 @@ class BSSM(Method):
         H_s = self.scaling.apply(objective, H, s / D)
         H_inverse_u, H_inverse_v = (self.scaling.solve(objective, H, D * a) for a in (u, v))
 
+        fall = dot(move.u - full_gradient(region, face, x, v), s)
         first = 1 if objective.curved else _first_beta(x / D, H_inverse_v, point.steepest)
         if region.constrained and not objective.curved:
 
@@ -149,12 +150,8 @@ class BSSM(Method):
                 free = D * region.unblocked(x, v)
                 return _first_beta(x / D, self.scaling.solve(objective, H, free))
 
-            starts = jnp.all(s == 0)
-            first = jnp.where(
-                starts, lax.cond(in_any_lane(starts), unblocked, lambda: first), first
-            )
+            first = lax.cond(in_any_lane(~(fall > 0)), unblocked, lambda: first)
         first = first if move.beta is None else jnp.where(move.beta > 0, move.beta, first)
-        fall = dot(move.u - full_gradient(region, face, x, v), s)
         guess = ratio(2 * dot(s / D, H_s), fall, first)  # This would double the last update.
         beta, rule = self.beta.choose(rule, Curvature(s / D, D * u, H_s, H_inverse_u, guess))
         beta = jnp.asarray(beta, x.dtype)
