@@ -81,8 +81,8 @@ def onward(task: Task, measured: Measurement) -> list[Ray]:
     if run.start is None:
         return []
     d = run.point.x - run.start[0]
-    is_far = run.sizes.norm * eps(d) ** 0.5 > jnp.maximum(run.sizes.first_norm, 1)
-    return [_long_ray(task, measured, d, jnp.where(is_far, dot(measured.gradient, d), 0), SLACK)]
+    slope = jnp.where(run.sizes.has_gone_far, dot(measured.gradient, d), 0)
+    return [_long_ray(task, measured, d, slope, SLACK)]
 
 
 def _long_ray(task: Task, measured: Measurement, d: Array, slope: Array, times: float) -> Ray:

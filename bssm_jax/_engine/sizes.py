@@ -60,6 +60,11 @@ class Sizes(NamedTuple):
     def has_not_fallen(self, point: Point) -> Array:
         return jnp.abs(self.first_fun - point.fun) <= SLACK * point.noise
 
+    @property
+    def has_gone_far(self) -> Array:
+        """Whether x has grown so much that its first entries have lost half their digits."""
+        return self.norm * eps(self.norm) ** 0.5 > jnp.maximum(self.first_norm, 1)
+
     def tolerance(self, rtol: Scalar | None = None, atol: Scalar | None = None) -> Array:
         """atol + rtol·‖x‖. With the defaults, the finest step that is worth taking."""
         rtol = shares(self.norm).rtol if rtol is None else rtol

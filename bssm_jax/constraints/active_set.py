@@ -10,6 +10,7 @@ be nearly parallel in that norm, and then it may miss the set. A further pass me
 units in which the columns of the matrix are about equally large.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -140,7 +141,7 @@ def _release(s: _Pivoting, slot: Array) -> _Pivoting:
     )
 
 
-def _pivot(rows: Rows, errors: Array, tolerance: Array, s: _Pivoting) -> _Pivoting:
+def _pivot(rows: Rows, errors: Array, sizes: Array, s: _Pivoting) -> _Pivoting:
     """Raise the most violated row's multiplier until it holds, or another multiplier is 0."""
     violations, sides = rows.violations(s.y)
     urgency = jnp.where(
@@ -163,7 +164,7 @@ def _pivot(rows: Rows, errors: Array, tolerance: Array, s: _Pivoting) -> _Pivoti
 
     # A dependent row may seem violated through rounding alone. If no multiplier can give way
     # to a real violation, the set is empty, which the caller's final check finds.
-    noise = dependent & (violation < spread * tolerance) & (s.entering < 0)
+    noise = dependent & (violation < spread * rounding(jnp.abs(s.y) + sizes)) & (s.entering < 0)
     waived = done | noise | ~jnp.isfinite(t)
     t, here = jnp.where(waived, 0, t), jnp.arange(s.waived.size, dtype=jnp.int32) == row
     s = s._replace(
@@ -217,8 +218,8 @@ def _solve(rows: Rows, work: WorkingSet, z: Array) -> tuple[Array, WorkingSet, A
         lambda s: jnp.any(pulling(s) < 0), lambda s: _release(s, jnp.argmin(pulling(s))), s
     )
     sizes = jnp.abs(s.y) + jnp.abs(near)
-    errors, tolerance = rows.errors(sizes), rounding(sizes)
-    s = lax.while_loop(lambda s: ~s.done, lambda s: _pivot(rows, errors, tolerance, s), s)
+    pivot, tolerance = partial(_pivot, rows, rows.errors(sizes), sizes), rounding(sizes)
+    s = lax.while_loop(lambda s: ~s.done, pivot, s)
     y = onto_face(s.work, s.y)
     # A vertex at the origin has no size of its own beside which its rounding would look small.
     at_origin = (length(y) <= tolerance) & jnp.all((rows.lower <= 0) & (rows.upper >= 0))

@@ -229,7 +229,7 @@ class Halfspaces(Region):
 
     def steady(self, x: Array, y: Array, face: _Face) -> Array:
         excess = jnp.abs(face.work.excess(self.rows, x))
-        on_face = jnp.all(excess <= self.slack_rounding(x)[face.work.row])
+        on_face = jnp.all(excess <= 4 * self.slack_rounding(x)[face.work.row])
         steady = self._if_feasible(
             self._exact(x + self.tangent(face, y - x), face, y - x), y, y - x
         )
@@ -257,7 +257,12 @@ class Halfspaces(Region):
     def room(self, x: Array, y: Array, *, as_printed: bool) -> Array:
         # Stretching a step stretches its rounding error across the rows that it lies on.
         slacks, rates = lax.stop_gradient(jax.jvp(self.slacks, (y,), (x - y,)))
-        inside = reach(jnp.maximum(slacks + _STRETCHED * self._errors(y, y - x)[None], 0), rates)
+        spare = _STRETCHED * self._errors(y, y - x)[None]
+        inside = reach(jnp.maximum(slacks + spare, 0), rates)
+        if not as_printed:  # That is as harmful inwards, where φ is higher.
+            lies_on = jnp.abs(slacks) <= 4 * lax.stop_gradient(self.slack_rounding(y))[None]
+            near = jnp.where(lies_on, jnp.maximum(spare - slacks, 0), jnp.inf)
+            inside = jnp.minimum(inside, reach(near, -rates))
         return jnp.minimum(super().room(x, y, as_printed=as_printed), inside)
 
     def settle(self, x: Array, v: Array, scales: Array) -> Array:
