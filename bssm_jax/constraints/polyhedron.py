@@ -227,12 +227,17 @@ class Halfspaces(Region):
         allowed = jnp.maximum(self.rows.violations(x)[0], _STRETCHED * self._errors(x, step))
         return jnp.where(jnp.all(self.rows.violations(y)[0] <= allowed), y, x)
 
+    def _back(self, x: Array, face: _Face, roundings: float) -> Array:
+        """The step that brings x to within so many roundings of each held row."""
+        excess = face.work.excess(self.rows, x)
+        errors = roundings * self.rows.errors(x)[face.work.row]
+        return -face.shift(excess - jnp.clip(excess, -errors, errors))
+
     def steady(self, x: Array, y: Array, face: _Face) -> Array:
         excess = jnp.abs(face.work.excess(self.rows, x))
         on_face = jnp.all(excess <= 4 * self.slack_rounding(x)[face.work.row])
-        steady = self._if_feasible(
-            self._exact(x + self.tangent(face, y - x), face, y - x), y, y - x
-        )
+        step = self.tangent(face, y - x) + self._back(x, face, 1 / 4)
+        steady = self._if_feasible(self._exact(x + step, face, step), y, y - x)
         return _valued(y, jnp.where(on_face, steady, y))
 
     def tangent(self, face: _Face, v: Array, inverse_weights: Array | None = None) -> Array:
@@ -257,7 +262,7 @@ class Halfspaces(Region):
     def room(self, x: Array, y: Array, *, as_printed: bool) -> Array:
         # Stretching a step stretches its rounding error across the rows that it lies on.
         slacks, rates = lax.stop_gradient(jax.jvp(self.slacks, (y,), (x - y,)))
-        spare = _STRETCHED * self._errors(y, y - x)[None]
+        spare = self._errors(y, y - x)[None]
         inside = reach(jnp.maximum(slacks + spare, 0), rates)
         if not as_printed:  # That is as harmful inwards, where φ is higher.
             lies_on = jnp.abs(slacks) <= 4 * lax.stop_gradient(self.slack_rounding(y))[None]
@@ -287,8 +292,7 @@ class Halfspaces(Region):
         leaves = work.releasable(self.rows) & (parts > 0)
         parts = jnp.where(leaves, parts / jnp.sum(work.basis**2, 1), jnp.where(work.held, 0, parts))
         left = dot(parts, work.basis) * (1 / face.scale if scales is None else face.scale)
-        excess, errors = work.excess(self.rows, x), _STRETCHED * self.rows.errors(x)[work.row]
-        return -step * left - face.shift(excess - jnp.clip(excess, -errors, errors))
+        return self._back(x, face, _STRETCHED) - step * left
 
     def slacks(self, x: Array) -> Array:
         values = dot(self.rows.matrix, x)
