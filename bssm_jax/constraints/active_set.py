@@ -164,7 +164,12 @@ def _pivot(rows: Rows, errors: Array, sizes: Array, s: _Pivoting) -> _Pivoting:
 
     # A dependent row may seem violated through rounding alone. If no multiplier can give way
     # to a real violation, the set is empty, which the caller's final check finds.
-    noise = dependent & (violation < spread * rounding(jnp.abs(s.y) + sizes)) & (s.entering < 0)
+    is_firm = jnp.isfinite(t) & (rates[slot] > eps(z) ** 0.5 * spread)
+    noise = (
+        dependent
+        & (violation < jnp.where(is_firm, 1, spread) * rounding(jnp.abs(s.y) + sizes))
+        & (s.entering < 0)
+    )
     waived = done | noise | ~jnp.isfinite(t)
     t, here = jnp.where(waived, 0, t), jnp.arange(s.waived.size, dtype=jnp.int32) == row
     s = s._replace(

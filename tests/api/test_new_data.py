@@ -54,7 +54,9 @@ def test_rounding_is_no_change():
     done = finished(old, old.init(np.full(2, 0.1)))
     new = shrinking(np.array([1.0, 3.0]) * (1 + 2e-7), 2 * (1 - 2e-7))
     after = new.step(done)
-    assert new.result(done).success and after.done and new.result(after).nfev == old.result(done).nfev
+    assert (
+        new.result(done).success and after.done and new.result(after).nfev == old.result(done).nfev
+    )
 
 
 def test_a_new_function_with_the_same_data():
