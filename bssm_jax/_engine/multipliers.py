@@ -59,7 +59,11 @@ def is_held_by_kinks(run: Run) -> Array:
 def has_drifted(run: Run) -> Array:
     """Whether smoothing has led x far away for no gain."""
     far = FUNNEL * length(run.point.x) > run.outer.units.reach + length(run.outer.units.largest)
-    return far & (run.point.objective > run.outer.best.point.objective) & (run.point.parts.row_error == 0)
+    return (
+        far
+        & (run.point.objective > run.outer.best.point.objective)
+        & (run.point.parts.row_error == 0)
+    )
 
 
 def has_run_off(run: Run, at_rest: Array | bool) -> Array:
@@ -80,7 +84,13 @@ def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
     ascent, lags = jnp.sum(parts.ascent), outer.lags(state.duals, parts.ascent)
     enough = -slope <= INEXACT * jnp.where(lags[0], FINER * ascent, ascent)
     # Where Newton steps do better, the slope of a step says little about what is left to gain.
-    due = searched & unmet & (ascent > 0) & jnp.where(stopped, run.nit > state.updated, enough) & ~state.newton.leads
+    due = (
+        searched
+        & unmet
+        & (ascent > 0)
+        & jnp.where(stopped, run.nit > state.updated, enough)
+        & ~state.newton.leads
+    )
     outcome = outer.Outcome(parts.multipliers, parts.ascent, futile=state.duals.restoring)
     duals = outer.update(state.duals, outcome)
 
@@ -97,4 +107,6 @@ def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
         leaves |= searched & is_held_by_kinks(run)
     # A run that has stopped is checked first, since it may only need new scales.
     kept, renews = run.enter_if(leaves & ~stopped, UPDATE), due & ~leaves
-    return select(renews, run.with_outer(duals=duals, updated=run.nit).afresh(run.point.x), kept), renews
+    return select(
+        renews, run.with_outer(duals=duals, updated=run.nit).afresh(run.point.x), kept
+    ), renews

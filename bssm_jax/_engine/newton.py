@@ -39,7 +39,8 @@ def after_check(task: Task, run: Run, tried: Array, gain: Array, share: Array, c
         return run
     old, tried = run.outer.newton, tried & is_wanted(task, run)
     import os
-    leads = gain > float(os.environ.get('LEAD',.1))*old.pace * cost.astype(gain.dtype)
+
+    leads = gain > float(os.environ.get("LEAD", 0.1)) * old.pace * cost.astype(gain.dtype)
     wait = jnp.where(leads, jnp.int32(LEAP), jnp.minimum(2 * old.wait, run.nit))
     damping = old.damping * jnp.where(share == 1, 1 / LEAP, jnp.where(gain > 0, 1 / share, 1))
     new = old._replace(wait=wait, damping=jnp.clip(damping, eps(gain), 1), leads=leads)

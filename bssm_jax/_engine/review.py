@@ -51,7 +51,9 @@ def revise(task: Task, before: Run, check: Check) -> tuple[Run, Evidence]:
     solution = run.point._replace(gradient=measured.gradient, parts=parts)
     point = select(outcome.strayed & ~seen.is_unbounded, after.point, solution)
     after = after._replace(point=point, nfev=run.nfev + measured.nfev)
-    return select(go, (after.with_outer(decisions=decisions, updated=run.nit), seen), (run, check.evidence))
+    return select(
+        go, (after.with_outer(decisions=decisions, updated=run.nit), seen), (run, check.evidence)
+    )
 
 
 def _needs_measuring(task: Task, before: Run, check: Check) -> Array:
@@ -97,7 +99,13 @@ def _outcome(task: Task, before: Run, check: Check, measured: Residuals, seen: E
     strayed = state.begun & (lost | (~restoring & _has_strayed(task, run, measured, solved)))
     crawls = is_long & ~finished & ~state.newton.leads & (error < INEXACT * measured.stationarity)
     jammed = state.begun & ~restoring & ((check.ended & met) | crawls)
-    futile = finished & (measured.pull < _ROUGH) & (measured.farkas < 1) & jnp.isinf(state.best.point.objective) & ~strayed
+    futile = (
+        finished
+        & (measured.pull < _ROUGH)
+        & (measured.farkas < 1)
+        & jnp.isinf(state.best.point.objective)
+        & ~strayed
+    )
     futile = jnp.where(restoring, ~check.ended & (measured.farkas < LEAP**3), futile)
     return Outcome(parts.multipliers, parts.ascent, finished, strayed, jammed, futile)
 
@@ -138,7 +146,9 @@ def _onward(
     duals = select(changes, _rescaled(task, duals, measured), duals)
     accepted = Accepted(run.point, run.scales, run.sizes, duals, measured.row_error)
     feasible = measured.violation <= multipliers.accepted_errors(task, run).rows
-    best = select(feasible & (run.point.objective < state.best.point.objective), accepted, state.best)
+    best = select(
+        feasible & (run.point.objective < state.best.point.objective), accepted, state.best
+    )
     run = run.with_outer(duals=duals, units=measured.units, accepted=accepted, best=best)
     run = run._replace(pause=jnp.where(begins & task.model.has_kinks, 0, run.pause))
     return select(changes, run.afresh(run.trial), run)
@@ -150,7 +160,9 @@ def _rescaled(task: Task, duals: Duals, measured: Residuals) -> Duals:
     A kink gets ρ/Tᵢ, if it is convex here. So rescaling a variable, a row or φ changes nothing.
     """
     sizes, is_row = measured.units.blocks, task.model.is_row
-    scales = jnp.where(is_row, sizes / measured.units.objective, jnp.where(measured.convex, 1, 0 * sizes))
+    scales = jnp.where(
+        is_row, sizes / measured.units.objective, jnp.where(measured.convex, 1, 0 * sizes)
+    )
     scales *= sizes
     both = jnp.stack([is_row, ~is_row]) & ((scales > 0) & (duals.scales > 0))[None]
     logs = jnp.where(both, jnp.log(ratio(scales, duals.scales, 1))[None], 0)

@@ -65,11 +65,15 @@ def measure(task: Task, run: Run, multipliers: Array, at_x: Lagrangian, go: Arra
         evened = s.steps * jnp.exp(-_log_deviations(columns, columns > 0))
         s = select(index == 0, s._replace(near=found, reach=reach, steps=reach), s)
         s = select(index == 1, s._replace(dual=found), s)
-        return select(index < 2, s, select(primal, s._replace(wide=found), s._replace(steps=evened)))
+        return select(
+            index < 2, s, select(primal, s._replace(wide=found), s._replace(steps=evened))
+        )
 
     # Sinkhorn's iteration sizes the rows by the steps, and the steps by the columns of those rows.
     # That undoes offsets and poor guesses, at a cost that only a long run can afford.
-    passes = jnp.where(newton.is_wanted(task, run) & bool(model.rows), jnp.int32(3 + 2 * _ROUNDS), 3)
+    passes = jnp.where(
+        newton.is_wanted(task, run) & bool(model.rows), jnp.int32(3 + 2 * _ROUNDS), 3
+    )
     blank = _Response(jnp.zeros_like(duals), jnp.zeros_like(x))
     s = lax.fori_loop(jnp.int32(0), jnp.where(go, passes, 0), take, _Samples(x, x, *[blank] * 3))
 
@@ -130,7 +134,9 @@ def _block_sizes(
 
     def evened(sizes: Array) -> Array:
         """Entries that differ only by chance get one penalty, which conditions the descent."""
-        rows, kinks = (_log_deviations(sizes, (sizes > 0) & a) for a in (model.is_row, ~model.is_row))
+        rows, kinks = (
+            _log_deviations(sizes, (sizes > 0) & a) for a in (model.is_row, ~model.is_row)
+        )
         return sizes * jnp.exp(-jnp.clip(rows + kinks, -_CHANCE, _CHANCE))
 
     # A row's terms include its distance from its bound, and a kink's the least of its arguments.
