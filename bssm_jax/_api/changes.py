@@ -61,12 +61,12 @@ def _hashed(leaf: Any) -> Array:
     if a.dtype.itemsize < 4:
         a = a.astype(jnp.float32)
     bits = lax.bitcast_convert_type(a, jnp.uint32)
-    place = jnp.ones_like(bits)
-    for axis, size in enumerate(bits.shape):
-        place = place * jnp.uint32(size) + lax.broadcasted_iota(jnp.uint32, bits.shape, axis)
     # The shift lets the sign bits of two entries reach the lower bits, so that they cannot cancel.
-    mixed = (bits ^ (bits >> 15)) * (place * jnp.uint32(0x3C6EF362) + jnp.uint32(1))
-    return meshes.off_mesh(jnp.sum(mixed, dtype=jnp.uint32))
+    bits ^= bits >> 15
+    while bits.ndim:
+        place = lax.broadcasted_iota(jnp.uint32, bits.shape, 0)
+        bits = jnp.sum(bits * (place * jnp.uint32(0x3C6EF362 + 2 * bits.ndim) + 1), 0, jnp.uint32)
+    return meshes.off_mesh(bits)
 
 
 class Samples(NamedTuple):

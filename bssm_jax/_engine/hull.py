@@ -103,7 +103,7 @@ def _enlarged(hull: _Hull, gradient: Array, near: Array) -> _Hull:
     unit = jnp.where(near & (hull.unit == 0), magnitude(gradient), hull.unit)
     rows = select(near, _with_row(hull, ratio(gradient, unit)), hull.rows)
     apex = jnp.zeros(n + 1, gradient.dtype).at[n].set(1)
-    y, work = active_set.project(rows, hull.work, apex, None)
+    y, work = active_set.project(rows, hull.work, apex, active_set.Norm.euclidean(rows))
     shortest = ratio(-y[:n], 1 - y[n], jnp.nan)
     # An entry in small units must be small beside its own size, as far as the projection tells.
     own = jnp.max(jnp.abs(ratio(rows.matrix[:, :n], rows.matrix[:, n:])), axis=0)

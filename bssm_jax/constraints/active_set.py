@@ -31,27 +31,51 @@ class Rows(NamedTuple):
     lower: Array
     upper: Array
 
+    def values(self, x: Array) -> Array:
+        return dot(self.matrix, x)
+
     def violations(self, x: Array) -> tuple[Array, Array]:
         """How far x lies outside each row, and on which side."""
-        values = dot(self.matrix, x)
-        sides = jnp.where(values > self.upper, 1, -1).astype(x.dtype)
-        return jnp.maximum(values - self.upper, self.lower - values), sides
+        return _violations(self, x)
 
     def errors(self, x: Array) -> Array:
         """The error to expect in each row's value, from the size of its own terms."""
         return 4 * eps(x) * dot(jnp.abs(self.matrix), jnp.abs(x))
 
-    def scaled(self, scale: Array) -> tuple["Rows", Array]:
-        """The same rows in the variables x / scale, and the length by which each was divided."""
-        matrix = self.matrix * scale[None]
-        norms = jax.vmap(magnitude)(lax.stop_gradient(matrix))
-        norms = jnp.where(norms == 0, 1, norms)
-        return Rows(matrix / norms[:, None], self.lower / norms, self.upper / norms), norms
+    def lengths(self, scale: Array) -> Array:
+        """The length of each row in the variables x / scale, or 1 for a row of zeros."""
+        squares = lax.stop_gradient(dot(self.matrix**2, scale**2))
+        return jnp.sqrt(jnp.where(squares == 0, 1, squares))
 
 
-def lone(matrix: Array) -> Array:
-    """The entries that are alone in their rows. Such a row is a bound on one variable."""
-    return (matrix != 0) & (jnp.sum(matrix != 0, -1, jnp.int32, keepdims=True) == 1)
+class _Scaled(NamedTuple):
+    """The rows in the variables x / scale, with length 1. The runs of a batch share their matrix."""
+
+    rows: Rows
+    scale: Array
+    lengths: Array
+    variables: Array  # A row that is a bound has the index of its variable here, and any other −1.
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, rows: Rows, scale: Array, lengths: Array, variables: Array) -> "_Scaled":
+        return cls(rows, scale, lengths, variables, rows.lower / lengths, rows.upper / lengths)
+
+    def values(self, x: Array) -> Array:
+        return self.rows.values(self.scale * x) / self.lengths
+
+    def row(self, index: Array) -> Array:
+        return self.rows.matrix[index] * self.scale / self.lengths[index]
+
+    def combined(self, index: Array, weights: Array) -> Array:
+        return self.scale * dot(weights / self.lengths[index], self.rows.matrix[index])
+
+
+def _violations(rows: Rows | _Scaled, x: Array) -> tuple[Array, Array]:
+    values = rows.values(x)
+    sides = jnp.where(values > rows.upper, 1, -1).astype(x.dtype)
+    return jnp.maximum(values - rows.upper, rows.lower - values), sides
 
 
 def rounding(x: Array) -> Array:
@@ -79,15 +103,15 @@ class WorkingSet(NamedTuple):
     def held(self) -> Array:
         return self.side != 0
 
-    def bounds(self, rows: Rows) -> Array:
+    def bounds(self, rows: Rows | _Scaled) -> Array:
         bound = jnp.where(self.side > 0, rows.upper[self.row], rows.lower[self.row])
         return jnp.where(self.held, bound, 0)
 
-    def excess(self, rows: Rows, x: Array) -> Array:
+    def excess(self, rows: Rows | _Scaled, x: Array) -> Array:
         """How far x lies beyond each held row."""
-        return self.side * (dot(rows.matrix, x)[self.row] - self.bounds(rows))
+        return self.side * (rows.values(x)[self.row] - self.bounds(rows))
 
-    def releasable(self, rows: Rows) -> Array:
+    def releasable(self, rows: Rows | _Scaled) -> Array:
         """The slots that hold an inequality."""
         return self.held & (rows.lower < rows.upper)[self.row]
 
@@ -96,21 +120,20 @@ class WorkingSet(NamedTuple):
 
 
 def _hold(
-    work: WorkingSet, rows: Rows, row: Array, side: Array, coords: Array, z: Array, gap: Array
+    work: WorkingSet, rows: _Scaled, row: Array, side: Array, coords: Array, z: Array, gap: Array
 ) -> WorkingSet:
     """Add a signed row a, given coords = basis · a, the part z of a in the null space, and ‖z‖."""
     slot = jnp.argmin(work.held)
     here = jnp.arange(z.size) == slot
     unit = z / gap
+    pinned = jnp.arange(z.size, dtype=jnp.int32) == rows.variables[row]
     # A Householder reflection of the null basis turns this slot's vector into ∓unit.
     sign = jnp.where(coords[slot] < 0, -1, 1).astype(z.dtype)
     mirror = (unit + sign * work.basis[slot]) / (1 + jnp.abs(coords[slot]) / gap)
     basis = work.basis - (coords / gap)[:, None] * jnp.where(
         work.held[:, None], unit[None], mirror[None]
     )
-    basis = jnp.where(
-        here[:, None], unit[None] / gap, jnp.where(lone(rows.matrix[row])[None], 0, basis)
-    )
+    basis = jnp.where(here[:, None], unit[None] / gap, jnp.where(pinned[None], 0, basis))
     return WorkingSet(basis, jnp.where(here, row, work.row), jnp.where(here, side, work.side))
 
 
@@ -141,9 +164,9 @@ def _release(s: _Pivoting, slot: Array) -> _Pivoting:
     )
 
 
-def _pivot(rows: Rows, errors: Array, sizes: Array, s: _Pivoting) -> _Pivoting:
+def _pivot(rows: _Scaled, errors: Array, sizes: Array, s: _Pivoting) -> _Pivoting:
     """Raise the most violated row's multiplier until it holds, or another multiplier is 0."""
-    violations, sides = rows.violations(s.y)
+    violations, sides = _violations(rows, s.y)
     urgency = jnp.where(
         s.pending, jnp.inf, jnp.where(s.waived | ~(violations > errors), 0, violations)
     )
@@ -151,7 +174,7 @@ def _pivot(rows: Rows, errors: Array, sizes: Array, s: _Pivoting) -> _Pivoting:
     violation, side = violations[row], sides[row]
     done = (s.entering < 0) & (urgency[row] == 0)
 
-    coords = dot(s.work.basis, side * rows.matrix[row])
+    coords = dot(s.work.basis, side * rows.row(row))
     z = dot(jnp.where(s.work.held, 0, coords), s.work.basis)
     rates = jnp.where(s.work.held, coords, 0)
     gap, spread = length(z), 1 + length(rates)
@@ -192,7 +215,7 @@ def _pivot(rows: Rows, errors: Array, sizes: Array, s: _Pivoting) -> _Pivoting:
     return lax.switch(action, [lambda s: s, hold, lambda s: _release(s, slot)], s)
 
 
-def _solve(rows: Rows, work: WorkingSet, z: Array) -> tuple[Array, WorkingSet, Array, Array]:
+def _solve(rows: _Scaled, work: WorkingSet, z: Array) -> tuple[Array, WorkingSet, Array, Array]:
     """The projection, its working set, the tolerance, and z on the bounds that are held."""
 
     def onto_face(work: WorkingSet, y: Array) -> Array:
@@ -200,16 +223,16 @@ def _solve(rows: Rows, work: WorkingSet, z: Array) -> tuple[Array, WorkingSet, A
 
     def at_bounds(work: WorkingSet) -> tuple[Array, Array]:
         """z on the bounds that are held, and the multipliers that bring it there."""
-        held = work.side[:, None] * rows.matrix[work.row]
-        pins = jnp.where(lone(held), held, 0)
-        bounds = work.side * work.bounds(rows)
-        near = jnp.where(jnp.any(pins != 0, 0), dot(bounds, pins), z)
-        return near, dot(pins, z - near)
+        index = rows.variables[work.row]
+        signs = jnp.where(index < 0, 0, rows.rows.matrix[work.row, index])
+        pins = work.held & (index >= 0)
+        near = z.at[jnp.where(pins, index, z.size)].set(signs * work.bounds(rows), mode="drop")
+        return near, work.side * signs * (z - near)[index]
 
     # Going through the rows themselves keeps the basis's rounding errors out of the answer.
     near, pressing = at_bounds(work)
     multipliers = jnp.where(work.held, dot(work.basis, dot(work.excess(rows, near), work.basis)), 0)
-    y = onto_face(work, near - dot(work.side * multipliers, rows.matrix[work.row]))
+    y = onto_face(work, near - rows.combined(work.row, work.side * multipliers))
     none = jnp.zeros(rows.upper.shape, bool)
     pending = (rows.lower == rows.upper) & ~jnp.any(work.held)
     counts = jnp.int32(-1), 0 * y[0], pending, none, jnp.int32(0), none[0]
@@ -223,7 +246,8 @@ def _solve(rows: Rows, work: WorkingSet, z: Array) -> tuple[Array, WorkingSet, A
         lambda s: jnp.any(pulling(s) < 0), lambda s: _release(s, jnp.argmin(pulling(s))), s
     )
     sizes = jnp.abs(s.y) + jnp.abs(near)
-    pivot, tolerance = partial(_pivot, rows, rows.errors(sizes), sizes), rounding(sizes)
+    errors = rows.rows.errors(rows.scale * sizes) / rows.lengths
+    pivot, tolerance = partial(_pivot, rows, errors, sizes), rounding(sizes)
     s = lax.while_loop(lambda s: ~s.done, pivot, s)
     y = onto_face(s.work, s.y)
     # A vertex at the origin has no size of its own beside which its rounding would look small.
@@ -232,9 +256,9 @@ def _solve(rows: Rows, work: WorkingSet, z: Array) -> tuple[Array, WorkingSet, A
     return y, s.work, tolerance, at_bounds(s.work)[0]
 
 
-def _drifted(rows: Rows, work: WorkingSet) -> Array:
+def _drifted(rows: _Scaled, work: WorkingSet) -> Array:
     """Whether rounding has worn the basis so far that a cold start is due."""
-    total = dot(work.side, rows.matrix[work.row])
+    total = rows.combined(work.row, work.side)
     error = jnp.abs(dot(work.basis, total) - jnp.abs(work.side))
     return ~jnp.all(error < (3e-4 if total.dtype == jnp.float32 else 1e-10))
 
@@ -243,8 +267,15 @@ class Norm(NamedTuple):
     """The norm ‖x / scale‖ of a projection, and the units in which to mend its errors."""
 
     scale: Array
+    lengths: Array  # The rows have these lengths in that norm,
     units: Array
-    spans: Array  # The rows have these lengths in those units.
+    spans: Array  # and these in those units.
+    variables: Array  # These are as in `_Scaled`.
+
+    @classmethod
+    def euclidean(cls, rows: Rows) -> "Norm":
+        ones, lengths = jnp.ones_like(rows.matrix[0]), jnp.ones_like(rows.upper)
+        return cls(ones, lengths, ones, lengths, jnp.full(lengths.shape, -1, jnp.int32))
 
 
 class _Pass(NamedTuple):
@@ -258,10 +289,10 @@ class _Pass(NamedTuple):
 
 
 @jax.jit
-def _project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm | None) -> tuple[Array, WorkingSet]:
+def _project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm) -> tuple[Array, WorkingSet]:
     def attempt(last: _Pass) -> _Pass:
-        scale = 1 if norm is None else jnp.where(last.repeats, norm.scale, norm.units)
-        scaled = rows if norm is None else rows.scaled(scale)[0]
+        scale, lengths = select(last.repeats, (norm.scale, norm.lengths), (norm.units, norm.spans))
+        scaled = _Scaled.of(rows, scale, lengths, norm.variables)
         is_warm = last.repeats & ~_drifted(scaled, last.work)
         work = select(is_warm, last.work, WorkingSet.empty(z.size, z.dtype))
         y, work, tolerance, near = _solve(scaled, work, last.z / scale)
@@ -272,7 +303,7 @@ def _project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm | None) -> tuple
         y, repairs = y * scale, last.repairs + (~last.repeats).astype(z.dtype)
         # Only the last pass may blame its input: that could hide an empty set.
         sizes = jnp.abs(y) + jnp.where(repairs == _PASSES - 1, eps(z) ** 0.5 * jnp.abs(last.z), 0)
-        errors = rounding(sizes) if norm is None else norm.spans * rounding(sizes / norm.units)
+        errors = norm.spans * rounding(sizes / norm.units)
         feasible = jnp.all(rows.violations(y)[0] <= 2 * 4**repairs * errors)
         repeats = is_coarse | (~feasible & (share < 1 / _NEARER))
         repeats &= last.repeats & (last.count < _PASSES)
@@ -294,7 +325,7 @@ def _project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm | None) -> tuple
 
 
 @jax.custom_jvp
-def project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm | None) -> tuple[Array, WorkingSet]:
+def project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm) -> tuple[Array, WorkingSet]:
     """The projection of z, or NaN if the rows admit no point, and its working set.
 
     Both working sets are those of the rows as they are scaled for the norm.
@@ -306,9 +337,10 @@ def project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm | None) -> tuple[
 def _project_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     y, work = _project(*lax.stop_gradient(primals))
 
-    def on_face(rows: Rows, z: Array, norm: Norm | None) -> tuple[Array, WorkingSet]:
+    def on_face(rows: Rows, z: Array, norm: Norm) -> tuple[Array, WorkingSet]:
         """The projection and the basis as smooth functions, with the working set held fixed."""
-        rows, scale = (rows, 1) if norm is None else (rows.scaled(norm.scale)[0], norm.scale)
+        scale, lengths = norm.scale, lax.stop_gradient(norm.lengths)
+        rows = Rows(rows.matrix * scale[None] / lengths[:, None], *(a / lengths for a in rows[1:]))
         order = jnp.argsort(~work.held)
         signed = work.side[:, None] * rows.matrix[work.row]
         q, r = jnp.linalg.qr(jnp.where(work.held[:, None], signed, work.basis)[order].T)

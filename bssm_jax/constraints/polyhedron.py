@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax._base import inputs
-from bssm_jax._base.numerics import dot, eps, ratio
+from bssm_jax._base.numerics import dot, eps, magnitude, ratio
 from bssm_jax._base.pytree import Layout, PyTree, select
 from bssm_jax.constraints import active_set
 from bssm_jax.constraints.active_set import Norm, Rows, WorkingSet
@@ -101,13 +101,18 @@ def _system(name: str, matrix: Any, side_name: str, side: Any) -> dict[str, Any]
     return {name: matrix, side_name: side}
 
 
+def _lone(matrix: Array) -> Array:
+    """The entries that are alone in their rows. Such a row is a bound on one variable."""
+    return (matrix != 0) & (jnp.sum(matrix != 0, 1, jnp.int32, keepdims=True) == 1)
+
+
 def _column_units(matrix: Array) -> Array:
     """Powers of two, of which the least is 1, that make the columns about equally large.
 
     Sinkhorn's iteration brings the mean of the nonzero entries of each row and column to 1. Its
     limit is the same in any units, and an entry that is only rounding error hardly moves it.
     """
-    entries = jnp.where(active_set.lone(matrix), 0, jnp.abs(matrix))
+    entries = jnp.where(_lone(matrix), 0, jnp.abs(matrix))
     in_row, in_column = (jnp.sum(entries > 0, axis, matrix.dtype) for axis in (1, 0))
 
     def balance(_: Array, units: Array) -> Array:
@@ -141,21 +146,25 @@ class Halfspaces(Region):
     box: Bounds  # These are those bounds, and the rows that have a single entry.
     column_units: Array
     spans: Array  # The rows have these lengths in those units.
+    variables: Array  # A row with a single entry has its index here, and any other −1.
 
     polyhedral: ClassVar[bool] = True
 
     @classmethod
     def of(cls, rows: Rows) -> "Halfspaces":
         n = rows.matrix.shape[1]
-        rows = rows.scaled(jnp.ones(n, rows.matrix.dtype))[0]
+        size = jax.vmap(magnitude)(lax.stop_gradient(rows.matrix))
+        size = jnp.where(size == 0, 1, size)
+        rows = Rows(rows.matrix / size[:, None], rows.lower / size, rows.upper / size)
         matrix, lower, upper = fixed = lax.stop_gradient(rows)
-        units, signs = _column_units(matrix[:-n]), jnp.where(active_set.lone(matrix), matrix, 0)
+        units, signs = _column_units(matrix[:-n]), jnp.where(_lone(matrix), matrix, 0)
         sides = lower[:, None], upper[:, None]
         box = Bounds(
             jnp.max(jnp.select([signs > 0, signs < 0], [sides[0], -sides[1]], -jnp.inf), 0),
             jnp.min(jnp.select([signs > 0, signs < 0], [sides[1], -sides[0]], jnp.inf), 0),
         )
-        return cls(rows, box, units, fixed.scaled(units)[1])
+        variables = jnp.where(jnp.any(signs != 0, 1), jnp.argmax(signs != 0, 1), -1)
+        return cls(rows, box, units, fixed.lengths(units), variables.astype(jnp.int32))
 
     def units(self, x: Array) -> Array:
         return self.column_units
@@ -178,29 +187,29 @@ class Halfspaces(Region):
         # The basis belongs to one norm, so a projection in another starts cold.
         is_same = jnp.all(jnp.abs(scale - face.scale) <= 4 * eps(z) * scale)
         warm = select(is_same, face.work, self.no_face(z).work)
-        y, work = active_set.project(self.rows, warm, z, Norm(scale, self.column_units, self.spans))
-        norms = jnp.ones_like(z) if weights is None else self.rows.scaled(scale)[1][work.row]
+        lengths = jnp.ones_like(self.spans) if weights is None else self.rows.lengths(scale)
+        norm = Norm(scale, lengths, self.column_units, self.spans, self.variables)
+        y, work = active_set.project(self.rows, warm, z, norm)
         # A start that is feasible stays as it is.
-        stays = ~jnp.any(face.work.held) & jnp.all(
-            self.rows.violations(z)[0] <= self.rows.errors(z)
-        )
-        face = _Face(work, scale, norms)
-        return _valued(y, jnp.where(stays, self.box.repair(z), self._exact(y, face, y - z))), face
+        errors = self.rows.errors(y)
+        stays = ~jnp.any(face.work.held) & jnp.all(self.rows.violations(z)[0] <= errors)
+        face = _Face(work, scale, lengths[work.row])
+        exact = self._exact(y, face, errors, y - z)
+        return _valued(y, jnp.where(stays, self.box.repair(z), exact)), face
 
     def _sides(self, face: _Face) -> Array:
         """For each row, the side on which the face holds it, or 0."""
-        slots = face.work.row[None] == jnp.arange(len(self.rows.matrix), dtype=jnp.int32)[:, None]
-        return jnp.sum(jnp.where(slots, face.work.side[None], 0), axis=1)
+        return jnp.zeros_like(self.spans).at[face.work.row].add(face.work.side)
 
-    def _exact(self, x: Array, face: _Face, step: Array) -> Array:
+    def _exact(self, x: Array, face: _Face, errors: Array, step: Array) -> Array:
         """x, with each variable on its bound if only rounding keeps it from there.
 
         At a degenerate vertex the face does not hold every such bound. It passes the errors of the
         rows that it holds on to those variables.
         """
-        self, y, face, step = lax.stop_gradient((self, x, face, step))
+        self, y, face, errors, step = lax.stop_gradient((self, x, face, errors, step))
         work, (lower, upper) = face.work, (self.box.lower, self.box.upper)
-        errors = jnp.where(work.held, self.rows.errors(y)[work.row] / face.norms, 0)
+        errors = jnp.where(work.held, errors[work.row] / face.norms, 0)
         errors = face.scale * dot(errors, jnp.abs(work.basis)) + 4 * eps(y) * jnp.abs(step)
         errors = jnp.where(self._sides(face)[-x.size :] == 0, errors, jnp.inf)
         errors = jnp.minimum(errors, 4 * self.column_units * self.rounding(y / self.column_units))
@@ -222,23 +231,28 @@ class Halfspaces(Region):
         """By how much rounding may carry this step from x across each row."""
         return lax.stop_gradient(self.rows.errors(x) + self.slack_rounding(step))
 
-    def _if_feasible(self, y: Array, x: Array, step: Array) -> Array:
-        """y if it is as feasible as x is, or nearly so, row by row. Otherwise x."""
-        allowed = jnp.maximum(self.rows.violations(x)[0], _STRETCHED * self._errors(x, step))
-        return jnp.where(jnp.all(self.rows.violations(y)[0] <= allowed), y, x)
+    def _stepped(self, x: Array, step: Array, face: _Face, errors: Array, safe: Array) -> Array:
+        """x + step if that is as feasible as `safe` is, or nearly so, row by row. Else `safe`."""
+        y = self._exact(x + step, face, errors, step)
+        allowed = _STRETCHED * (errors + self.slack_rounding(jnp.abs(step) + jnp.abs(safe - x)))
+        allowed = jnp.maximum(self.rows.violations(safe)[0], allowed)
+        return jnp.where(jnp.all(self.rows.violations(y)[0] <= allowed), y, safe)
 
-    def _back(self, x: Array, face: _Face, roundings: float) -> Array:
-        """The step that brings x to within so many roundings of each held row."""
-        excess = face.work.excess(self.rows, x)
-        errors = roundings * self.rows.errors(x)[face.work.row]
+    def _back(self, x: Array, face: _Face, errors: Array) -> Array:
+        """The step that brings x to within these errors of each held row."""
+        excess, errors = face.work.excess(self.rows, x), errors[face.work.row]
         return -face.shift(excess - jnp.clip(excess, -errors, errors))
 
     def steady(self, x: Array, y: Array, face: _Face) -> Array:
+        def along() -> Array:
+            errors = self.rows.errors(x)
+            step = self.tangent(face, y - x) + self._back(x, face, errors / 4)
+            return self._stepped(x, step, face, errors, y)
+
+        given, (self, x, y, face) = y, lax.stop_gradient((self, x, y, face))
         excess = jnp.abs(face.work.excess(self.rows, x))
         on_face = jnp.all(excess <= 4 * self.slack_rounding(x)[face.work.row])
-        step = self.tangent(face, y - x) + self._back(x, face, 1 / 4)
-        steady = self._if_feasible(self._exact(x + step, face, step), y, y - x)
-        return _valued(y, jnp.where(on_face, steady, y))
+        return _valued(given, lax.cond(on_face, along, lambda: y))
 
     def tangent(self, face: _Face, v: Array, inverse_weights: Array | None = None) -> Array:
         return face.scale * face.work.tangent(v / face.scale)
@@ -257,7 +271,7 @@ class Halfspaces(Region):
         slacks, rates = slacks_and_rates(self, x, v)
         blocks = (jnp.abs(rates) > self.slack_rounding(v)[None]) & (self._sides(face) == 0)[None]
         v *= jnp.minimum(reach(slacks, jnp.where(blocks, rates, 0)), 1)
-        return self._if_feasible(self._exact(x + v, face, v), x, v)
+        return self._stepped(x, v, face, self.rows.errors(x), x)
 
     def room(self, x: Array, y: Array, *, as_printed: bool) -> Array:
         # Stretching a step stretches its rounding error across the rows that it lies on.
@@ -292,7 +306,7 @@ class Halfspaces(Region):
         leaves = work.releasable(self.rows) & (parts > 0)
         parts = jnp.where(leaves, parts / jnp.sum(work.basis**2, 1), jnp.where(work.held, 0, parts))
         left = dot(parts, work.basis) * (1 / face.scale if scales is None else face.scale)
-        return self._back(x, face, _STRETCHED) - step * left
+        return self._back(x, face, _STRETCHED * self.rows.errors(x)) - step * left
 
     def slacks(self, x: Array) -> Array:
         values = dot(self.rows.matrix, x)
