@@ -29,7 +29,7 @@ _OFFSETS = np.array([[0, 0], [0, 1], [0.01, 0], [-0.01, 0], [1, 0], [-1, 0]])
 
 
 def checksum(request: Request, task: Task) -> Array:
-    """A hash of the traced functions, of every bit of their data, and of the set and the options."""
+    """A hash of the traced functions, every bit of their data, the set and the options."""
     functions = [trace.unguarded for trace in traces(task)]
     text = re.sub(r"0x[0-9a-f]+", "", "".join(map(str, functions)))
     stated = jax.tree.leaves(request._replace(functions=None))

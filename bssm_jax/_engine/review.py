@@ -140,6 +140,8 @@ def _onward(
     """The run with its next multipliers and scales, and with its point accepted."""
     state, duals = run.outer, run.outer.duals
     first = duals._replace(multipliers=outcome.multipliers, penalty=duals.penalty + FIRST_PENALTY)
+    # A descent that could take no step at all says nothing against the penalty.
+    duals = duals._replace(shift=jnp.where(run.nit > state.updated, duals.shift, jnp.inf))
     duals = select(begins, first, outer.update(duals, outcome))
     changes = outcome.finished | outcome.jammed | (outcome.futile != state.duals.restoring) | stale
     changes |= jnp.any(measured.convex != (duals.scales > 0))

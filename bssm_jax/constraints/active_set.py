@@ -49,7 +49,7 @@ class Rows(NamedTuple):
 
 
 class _Scaled(NamedTuple):
-    """The rows in the variables x / scale, with length 1. The runs of a batch share their matrix."""
+    """The rows in the variables x / scale, with length 1. A batch of runs shares their matrix."""
 
     rows: Rows
     scale: Array

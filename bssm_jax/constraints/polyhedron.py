@@ -16,7 +16,7 @@ from bssm_jax.constraints.base import INWARD, Constraints, Region, reach, slacks
 from bssm_jax.constraints.box import Bounds
 from bssm_jax.constraints.broadcast import Broadcasting
 
-_STRETCHED = 2  # A boosted point may lie so many roundings outside a row.
+_STRETCHED = 2  # A step within a face may end so many roundings outside a row.
 _EVEN = 64  # Columns that differ by a smaller factor are left as they are.
 _ROUNDS = 16  # Rows and columns are balanced so many times in turn.
 _MOST_ENTRIES = 2**27  # of the dense rows and basis; a solve holds about ten arrays of that size
