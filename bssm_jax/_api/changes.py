@@ -111,8 +111,8 @@ def sampled(task: Task, run: Run) -> Samples:
             jnp.abs(point.gradient) * size * scales / x.size**0.5
         )
         steepness = magnitude(scales * region.unblocked(y, slopes)) / scales
-        parts = [(y, size * scales), (point.fun[None], terms), (slopes, steepness), (values, 0)]
-        parts += [(a, 0) for a in _limits(task)]
+        parts = [(y, size * scales), (point.fun[None], terms), (slopes, steepness)]
+        parts += [(a, jnp.zeros_like(a)) for a in (values, *_limits(task))]
         errors = jnp.concatenate([jnp.abs(a) + more for a, more in parts])
         return Samples(jnp.concatenate([a for a, _ in parts]), errors)
 

@@ -167,8 +167,8 @@ def _result(request: Request, state: State) -> Result:
     doubted = (state._checksum != checksum) & (run.status == int(Status.CONVERGED))
     is_stale = doubted & changes.differ(state._samples, _sampled_if(doubted, frozen, state))
     status = jnp.where(is_stale, jnp.int32(Status.MAX_STEPS), run.status)
-    result = ends.result(task, run)._replace(status=status, nit=run.nit + nit, nfev=run.nfev + nfev)
-    result = _solve.attach(task, run.sizes.first_norm[None], result)
+    flat = ends.result(task, run)._replace(status=status, nit=run.nit + nit, nfev=run.nfev + nfev)
+    result = _solve.attach(task, run.sizes.first_norm[None], flat)
     return unflatten(task.objective.layout, with_aux(task.objective, result))
 
 

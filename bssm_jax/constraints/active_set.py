@@ -285,7 +285,7 @@ class _Pass(NamedTuple):
     repeats: Array  # It is in the same norm, and gives the working set. Otherwise it is a repair.
     repairs: Array
     feasible: Array
-    count: Array
+    passes: Array
 
 
 @jax.jit
@@ -306,13 +306,13 @@ def _project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm) -> tuple[Array,
         errors = norm.spans * rounding(sizes / norm.units)
         feasible = jnp.all(rows.violations(y)[0] <= 2 * 4**repairs * errors)
         repeats = is_coarse | (~feasible & (share < 1 / _NEARER))
-        repeats &= last.repeats & (last.count < _PASSES)
+        repeats &= last.repeats & (last.passes < _PASSES)
         onward = jnp.where(
             is_coarse & repeats, last.z, y + jnp.where(repeats, share, 0) * (last.z - y)
         )
         onward = jnp.where(jnp.isfinite(onward), onward, z)
         work = select(last.repeats, work, last.work)
-        return _Pass(y, work, onward, repeats, repairs, feasible, last.count + 1)
+        return _Pass(y, work, onward, repeats, repairs, feasible, last.passes + 1)
 
     def is_due(last: _Pass) -> Array:
         return last.repeats | (~last.feasible & (last.repairs < _PASSES - 1))
@@ -352,7 +352,8 @@ def _project_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         return z - scale * dot(work.excess(rows, z / scale), basis), work._replace(basis=basis)
 
     with jax.default_matmul_precision("highest"):
-        (smooth, face), tangent = jax.jvp(on_face, *((a[0], *a[2:]) for a in (primals, tangents)))
+        given, changes = ((a[0], *a[2:]) for a in (primals, tangents))
+        (smooth, face), tangent = jax.jvp(on_face, given, changes)
     # Keep the exact values, but let higher derivatives see the smooth functions.
     y += smooth - lax.stop_gradient(smooth)
     basis = work.basis + (face.basis - lax.stop_gradient(face.basis))

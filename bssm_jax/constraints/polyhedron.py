@@ -26,7 +26,8 @@ class Polyhedron(Constraints, Broadcasting):
     """The set A x ≤ b, A_eq x = b_eq, lower ≤ x ≤ upper. Every part is optional.
 
     The matrices are dense and act on x flattened in the order of `jax.tree.leaves`. Rows may be
-    duplicate, zero, dependent or badly scaled, and columns may be in any units. The bounds are as for `Box`.
+    duplicate, zero, dependent or badly scaled, and columns may be in any units. The bounds are as
+    for `Box`.
 
     >>> g = lambda x: jnp.sum((x - 1) ** 2)
     >>> below = bssm.Polyhedron(A=[[1, 1]], b=[1])
