@@ -91,6 +91,11 @@ def beside_noise(task: Task, measured: Measurement, probed: Probed, improved: Ar
     # The gradient itself may be noise. Then two descents in a row have gained nothing, and what
     # there is to gain is less than the rounding of φ.
     is_noise = ~improved & (gain <= run.sizes.noise(task.region, run.point))
+    if task.region.constrained:  # A gradient that is the same all around x is not noise.
+        is_noise &= stiffest > 0
+        # On the way to infinity, a step that is short beside x may still be worth much of φ.
+        is_worth = gain > NEAR**3 * jnp.abs(run.sizes.first_fun - run.point.fun)
+        remaining = jnp.where(run.sizes.has_gone_far & is_worth, jnp.inf, remaining)
     if model is None:
         return jnp.where(is_noise, 0, remaining)
     remaining = jnp.where(is_noise & (stiffest == model.largest), 0, remaining)
@@ -143,12 +148,13 @@ def _remaining_step(task: Task, measured: Measurement, curvature: Array) -> tupl
     """
     run, region = measured.run, task.region
     x, gradient = run.point.x, run.point.gradient
-    steepness = magnitude(gradient if run.scales is None else gradient * run.scales)
+    free = region.unblocked(x, gradient) if region.constrained else gradient
+    steepness = magnitude(free if run.scales is None else free * run.scales)
     t = ratio(1, jnp.maximum(curvature, steepness / jnp.maximum(run.sizes.size, measured.radius)))
     remaining = t * steepness
     if region.constrained:  # One step keeps to the face in the scaled units, and one may leave it.
         within = measured.precondition(t * measured.gradient)
-        leaving = region.proximal_step(x, gradient, t, run.face)
+        leaving = region.proximal_step(x, gradient, t, run.face, run.scales)
         remaining = jnp.maximum(run.length(within), run.length(leaving))
     multiple = jnp.where(remaining == 0, 0, remaining / (NEAR * measured.radius))
     return multiple, ratio(remaining**2 / 2, t)
@@ -165,6 +171,10 @@ def _remember(task: Task, run: Run, measured: Measurement, probed: Probed, short
         first_norm = jnp.where(sizes.has_not_fallen(run.point), 0, sizes.first_norm)
         noise = 2 * SLACK * (probed.mismatch - bend)
         sizes = select(short, sizes._replace(first_norm=first_norm, noise_estimate=noise), sizes)
+        if task.region.constrained:  # The terms that have come to rest at a bound leave no noise.
+            x, gradient = run.point.x, run.point.gradient
+            share = ratio(magnitude(task.region.unblocked(x, gradient)), magnitude(gradient), 1)
+            sizes = sizes._replace(first_noise=jnp.where(short, share, 1) * sizes.first_noise)
     if not task.scheme.learns_scales:
         return run._replace(sizes=sizes.remeasured(run.point, run.sizes.norm))
     pause = run.nit + jnp.maximum(run.nit, _SHORTEST_WAIT)
