@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax._base.meshes import linearize
-from bssm_jax._base.numerics import dot, length, magnitude, ratio
+from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
 from bssm_jax._derivatives import linear, scales
 from bssm_jax._derivatives.equations import Equations
 from bssm_jax._derivatives.kkt import Conditions, Pattern
 from bssm_jax.constraints.base import Face, Linear
 
 _STATIONARY = 0.03  # With a larger relative residual, something that is not known holds x.
+_ROUNDINGS = 256
 
 
 class Solution(NamedTuple):
@@ -52,8 +53,9 @@ class System(NamedTuple):
         unknowns, residual = (lax.stop_gradient(a[:count]) for a in (u, residual))
         size = jnp.maximum(magnitude(ratio(unknowns, every)), ratio(known.start, jnp.max(primal)))
         left = magnitude(every * residual)
-        stationary = left <= _STATIONARY * (size + jnp.sqrt(jnp.abs(known.fun)))
-        sound = stationary & equations.independent
+        # At x = 0, only φ says how large the rounding of the gradient may be.
+        allowed = _STATIONARY * size + _ROUNDINGS * eps(size) * jnp.sqrt(jnp.abs(known.fun))
+        sound = (left <= allowed) & equations.independent
         return cls(u, at, K, every, equations, size, ratio(left, size), sound)
 
     def scaled(self, K: Linear) -> Linear:

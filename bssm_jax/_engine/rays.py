@@ -29,8 +29,25 @@ def falling(task: Task, measured: Measurement) -> list[Ray]:
     """A long step along the direction of negative curvature, which leads away from a saddle."""
     sizes, model, margin = measured.run.sizes, measured.model, _margin(task, measured)
     reach, slope = jnp.maximum(sizes.size, sizes.first_norm), dot(measured.gradient, model.falling)
-    d = jnp.where(slope > 0, -reach, reach) * model.falling
-    return [Ray(d, -reach * jnp.abs(slope), model.least * reach**2, margin, jnp.zeros_like(margin))]
+    # On a bound that holds nothing back, only one of the two ways may be open.
+    if task.region.constrained and task.region.rescalable:
+        x, step = measured.run.point.x, reach * model.falling
+        ways = [task.region.repair(x + way) - x for way in (step, -step)]
+        ahead, behind = (
+            dot(measured.gradient, s) + model.least / 2 * measured.run.length(s) ** 2 for s in ways
+        )
+        reach = jnp.where(ahead > behind, -reach, reach)
+    else:
+        reach = jnp.where(slope > 0, -reach, reach)
+    return [
+        Ray(
+            reach * model.falling,
+            reach * slope,
+            model.least * reach**2,
+            margin,
+            jnp.zeros_like(margin),
+        )
+    ]
 
 
 def outward(task: Task, measured: Measurement) -> list[Ray]:
@@ -56,9 +73,10 @@ def gradient(task: Task, measured: Measurement) -> list[Ray]:
 
     Where φ is steep at a bound, its curvature says nothing about a step of useful size.
     """
-    point, face = measured.run.point, measured.run.face
-    step = ratio(length(point.x), magnitude(point.gradient))
-    d = task.region.proximal_step(point.x, point.gradient, step, face) / 2
+    run, (x, _, gradient, *_) = measured.run, measured.run.point
+    scales = 1 if run.scales is None else run.scales
+    step = ratio(run.length(x), magnitude(scales * task.region.unblocked(x, gradient)))
+    d = task.region.proximal_step(x, gradient, step, run.face, run.scales) / 2
     return [_long_ray(task, measured, d, dot(measured.gradient, d), eps(d) ** -0.5)]
 
 
@@ -74,14 +92,25 @@ def tie_breaking(task: Task, measured: Measurement) -> list[Ray]:
         share = jnp.asarray(index, x.dtype)  # h and the penalty count only in the second step.
         with full_precision():
             gradient = jax.grad(task.objective.partial_value)(state[0], share)
-        step = ratio(jnp.where(index == 0, NEAR * measured.radius, length(x)), magnitude(gradient))
-        step = jnp.where(step > 0, step, ratio(run.sizes.size, magnitude(gradient)))
+        steepness = magnitude(region.unblocked(x, gradient))
+        step = ratio(jnp.where(index == 0, NEAR * measured.radius, length(x)), steepness)
+        step = jnp.where(step > 0, step, ratio(run.sizes.size, steepness))
         return region.proximal(x - step * gradient, run.face, share * step)[0], gradient
 
     count = jnp.where(measured.searches, jnp.int32(2), 0)
     y, gradient = lax.fori_loop(jnp.int32(0), count, follow, (x, run.point.gradient))
     slope = dot(gradient, y - x) + region.penalty(y) - region.penalty(x)
     return [_long_ray(task, measured, (y - x) / 2, slope / 2, SLACK)._replace(cost=count)]
+
+
+def onward(task: Task, measured: Measurement) -> list[Ray]:
+    """The way that a run has come, once more, if x has grown until its small entries are lost."""
+    run = measured.run
+    if run.start is None:
+        return []
+    d = run.point.x - run.start[0]
+    slope = jnp.where(run.sizes.has_gone_far, dot(measured.gradient, d), 0)
+    return [_long_ray(task, measured, d, slope, SLACK)]
 
 
 def _long_ray(task: Task, measured: Measurement, d: Array, slope: Array, times: float) -> Ray:

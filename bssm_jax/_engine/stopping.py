@@ -5,7 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._base.numerics import dot, length, ratio
+from bssm_jax._base.numerics import dot, eps, length, ratio
+from bssm_jax._base.pytree import select
+from bssm_jax._engine.sizes import SLACK
 from bssm_jax._engine.state import PAUSED, STOPPED, UPDATE, Run
 from bssm_jax._engine.task import Task
 from bssm_jax._engine.terminate import Evidence
@@ -43,8 +45,13 @@ def check_step(task: Task, run: Run, watch: Watch, step: Step) -> tuple[Run, Wat
     scheme = task.scheme
     small = step.length < task.refinement(run) * run.sizes.tolerance(task.rtol, task.atol)
     stops, watch = scheme.rests(task, run, watch, step, small)
+    if run.start is not None:
+        run = run._replace(
+            start=(run.start[0], select(step.first, run.point.gradient, run.start[1]))
+        )
     if scheme.learns_scales:
-        run = run._replace(pause=jnp.where(step.first & _lopsided(run.point), 0, run.pause))
+        uneven = _lopsided(run.point) | (jnp.max(task.region.units(run.trial)) > 1)
+        run = run._replace(pause=jnp.where(step.first & uneven, 0, run.pause))
         run = run.enter_if(step.finished & (run.nit >= run.pause), PAUSED)
     run = run.enter_if(step.searched & stops, STOPPED)
 
@@ -69,6 +76,9 @@ def at_small_step(
     # Near a minimiser φ is convex, so steps that find no curvature there are following noise.
     curvature = dot(s, full_change(task.region, run.face, new.x, s, u))
     idles = step.searched & (curvature <= 0) & (new.fun <= watch.level + step.noise)
+    if task.region.constrained:  # A huge term at a bound can hide a fall that the slopes show.
+        terms = dot(jnp.abs(new.gradient), jnp.where(s == 0, 0, jnp.abs(new.x)))
+        idles &= -dot(new.gradient, s) <= SLACK * (4 * eps(s) * terms - curvature)
     watch = _counted(watch, new, new.fun < watch.level - step.noise, idles)
     rounding = task.region.rounding(step.old.x if run.scales is None else step.old.x / run.scales)
     is_idle = task.scheme.search.descends & (watch.idle >= _MOST_IDLE)
