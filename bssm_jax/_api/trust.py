@@ -76,7 +76,7 @@ def _faults(request: Request, x: PyTree) -> tuple[dict[str, Array], Array]:
     """Solve from x, and again with φ tilted each way by a little more than the error."""
     layout = Layout.of(x)
 
-    def visit(carry: tuple[Array, ...], side: Array) -> tuple[tuple[Array, ...], _Probe]:
+    def visit(carry: Any, side: Array) -> tuple[Any, _Probe]:
         start, force, share = carry
         probe = _probe(_tilted(request, layout, side * share * force), layout, start, force)
         share = jnp.maximum(_TILT * probe.error, 0.1 * eps(start) ** 0.5)
@@ -108,7 +108,7 @@ def _tilted(request: Request, layout: Layout, force: Array) -> Request:
         def value(x: PyTree, *args: Any) -> Any:
             (first, *aux), structure = jax.tree.flatten(function(x, *args))
             first = jnp.asarray(first, force.dtype) - dot(force, layout.ravel(x))
-            return structure.unflatten([first, *aux])
+            return jax.tree.unflatten(structure, [first, *aux])
 
         return value
 

@@ -107,6 +107,28 @@ def test_check_says_why_a_derivative_cannot_be_trusted():
     assert kinds(np.eye(2), [1, np.nan], [1, 1]) == ["no solution"]
 
 
+REGIONS = {
+    "polyhedron": lambda t: (bssm.Polyhedron(t[None], t[:1], lower=-t), None),
+    "ball": lambda t: (bssm.ConvexSet(lambda x: x / jnp.maximum(bssm.norm(x) / t[0], 1)), None),
+    "lasso": lambda t: (bssm.Box(-t, t), bssm.L1(t)),
+}
+
+
+@pytest.mark.parametrize("name", REGIONS)
+def test_strict_promotion_and_no_more_to_compile_for_a_plain_solve(x64, name):
+    def solve(t):
+        region, penalty = REGIONS[name](t)
+        constraints = [region, bssm.Nonlinear(lambda x: jnp.sum(jnp.abs(x)), upper=t[1])]
+        options = {"constraints": constraints, "penalty": penalty}
+        result = bssm.minimize(lambda x: distance(x, t), None, jnp.zeros_like(t), **options)
+        return result.x[0] + result.fun
+
+    t = jnp.ones(3, jnp.float32)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert "custom_linear_solve" not in str(jax.make_jaxpr(solve)(t))
+        assert jax.eval_shape(jax.grad(solve), t).dtype == t.dtype
+
+
 def test_generated_derivatives():
     kinds = [kind for _, kind, _ in derivatives.verdicts("portfolio", "float32", seed=0, count=24)]
     assert "wrong" not in kinds and kinds.count("right") >= 23
