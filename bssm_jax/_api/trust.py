@@ -14,6 +14,7 @@ from bssm_jax._base.numerics import dot, eps, length, ratio, scatter_like
 from bssm_jax._base.pytree import Layout, Packed, PyTree, select
 from bssm_jax._derivatives import implicit, solve
 from bssm_jax._derivatives.kkt import Conditions
+from bssm_jax._derivatives.linear import levels
 from bssm_jax._derivatives.system import System
 
 ADVICE = {
@@ -130,11 +131,12 @@ def _probe(request: Request, layout: Layout, start: Array, force: Array) -> _Pro
     sides = system.product(jnp.pad(scales * step, (0, rest))), jnp.pad(pushed, (0, rest))
     again, slope = lax.map(lambda b: system.solve(system.product, b, 0 * b[0]), jnp.stack(sides))
     lost = ratio(again[: scales.size], scales) - step
+    singular = length(lost[:n]) > _APART
     faults = {
         "no solution": ~result.success,
         "not stationary": ~system.sound,
-        "imprecise": jnp.isnan(length(again)),
-        "singular": length(lost[:n]) > _APART,
+        "imprecise": ~singular & ~(jnp.max(jnp.abs(lost[:n])) <= levels(lost).accepted),
+        "singular": singular,
         "dependent": length(lost[n : n + task.model.row_count]) > _APART,
     }
 

@@ -103,7 +103,8 @@ def test_check_says_why_a_derivative_cannot_be_trusted():
     assert kinds(np.diag([1, 1e8]), [1, 2]) == kinds(np.eye(2), [1, -2], [1, 0]) == []
     assert kinds(np.eye(2), [1, 0]) == ["no multiplier"]
     assert kinds(np.ones((2, 2)), [1, 2]) == ["singular"]
-    assert kinds(np.ones((2, 2)) + 5e-6 * np.eye(2), [1, 2]) == ["imprecise"]
+    nearly = [kinds(np.ones((2, 2)) + a * np.eye(2), [1, 2]) for a in np.geomspace(1e-7, 1e-3, 25)]
+    assert nearly[0] == ["singular"] and ["imprecise"] in nearly and nearly[-1] == [], nearly
     assert kinds(np.eye(2), [1, np.nan], [1, 1]) == ["no solution"]
 
 
