@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import distance
+from cases import convex_matrix, distance
 from generated import derivatives
 from jax.scipy.special import xlogy
 from numpy.testing import assert_allclose
@@ -103,8 +103,9 @@ def test_check_says_why_a_derivative_cannot_be_trusted():
     assert kinds(np.diag([1, 1e8]), [1, 2]) == kinds(np.eye(2), [1, -2], [1, 0]) == []
     assert kinds(np.eye(2), [1, 0]) == ["no multiplier"]
     assert kinds(np.ones((2, 2)), [1, 2]) == ["singular"]
-    nearly = [kinds(np.ones((2, 2)) + a * np.eye(2), [1, 2]) for a in np.geomspace(1e-7, 1e-3, 25)]
-    assert nearly[0] == ["singular"] and ["imprecise"] in nearly and nearly[-1] == [], nearly
+    matrices = (convex_matrix(np.random.default_rng(0), 8, c) for c in np.geomspace(1e2, 1e8, 13))
+    worse = [kinds(Q, [1] * 8) for Q in matrices]
+    assert worse[0] == [] and ["imprecise"] in worse and worse[-1] == ["singular"], str(worse)
     assert kinds(np.eye(2), [1, np.nan], [1, 1]) == ["no solution"]
 
 
