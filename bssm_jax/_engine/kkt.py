@@ -112,5 +112,5 @@ def _stationarity(
     # The entries that the set couples share their terms.
     coupled = jnp.abs(left + gradient) > SHARE * terms
     terms += jnp.where(coupled | region.opaque, magnitude(terms) / x.size**0.5, 0)
-    shares = jnp.minimum(ratio(jnp.abs(left), terms, left != 0), 1)
+    shares = jnp.minimum(ratio(jnp.abs(left), terms, jnp.abs(jnp.sign(left))), 1)
     return length(shares) / x.size**0.5, jnp.abs(left)

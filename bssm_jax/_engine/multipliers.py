@@ -96,7 +96,9 @@ def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
 
     pace = state.newton.pace + jnp.where(searched, (-slope / 2 - state.newton.pace) / outer.LEAP, 0)
     run = run.with_outer(newton=state.newton._replace(pace=pace))
-    leaves = due & jnp.any(duals.penalty > outer.LEAP**2 * state.accepted.duals.penalty)
+    # A ρ that has grown so far casts doubt on the scales of the rows, or is near its end.
+    leaves = duals.penalty[0] > outer.LEAP**2 * state.accepted.duals.penalty[0]
+    leaves = due & (leaves | (duals.penalty[1] * eps(slope) > 1))
     leaves |= due & has_run_off(run, True)
     run = run.enter_if(searched & ~stopped & has_run_off(run, False), PAUSED)
     if task.model.rows:

@@ -16,6 +16,7 @@ from bssm_jax._engine.task import FINER, Task
 from bssm_jax.constraints.faces import Quadratic
 
 _LONG = 200  # A run is long after so many iterations.
+_RATION = 12  # Until it proves itself, a Newton step gets one product for so many evaluations.
 MOST_ENTRIES = 2**20  # No dense matrix with more entries is kept, as a basis or as a Jacobian.
 
 
@@ -37,7 +38,8 @@ def explore(task: Task, run: Run, within: Quadratic, go: Array) -> curvature.Mod
     shift = damping * ratio(run.length(within.precondition(within.gradient)), run.sizes.size)
     shift = jnp.where(run.outer.begun, shift, 0)
     damped = within._replace(H=lambda v: within.H(v) + shift * v / scales**2)
-    return curvature.explore(damped, scales, go, jnp.where(is_wanted(task, run), run.nfev // 4, 0))
+    steps = run.nfev // jnp.where(run.outer.newton.leads, jnp.int32(1), _RATION)
+    return curvature.explore(damped, scales, go, steps)
 
 
 def after_check(task: Task, run: Run, tried: Array, gain: Array, share: Array, cost: Array) -> Run:
@@ -45,9 +47,8 @@ def after_check(task: Task, run: Run, tried: Array, gain: Array, share: Array, c
     if not _is_possible(task):
         return run
     old, tried = run.outer.newton, tried & is_wanted(task, run)
-    import os
 
-    leads = gain > float(os.environ.get("LEAD", 0.1)) * old.pace * cost.astype(gain.dtype)
+    leads = LEAP * gain > old.pace * cost.astype(gain.dtype)
     wait = jnp.where(leads, jnp.int32(LEAP), jnp.minimum(2 * old.wait, run.nit))
     damping = old.damping * jnp.where(share == 1, 1 / LEAP, jnp.where(gain > 0, 1 / share, 1))
     new = old._replace(

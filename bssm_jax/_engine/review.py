@@ -138,9 +138,7 @@ def _has_strayed(task: Task, run: Run, measured: Residuals, finished: Array) -> 
     return strayed | (far & worse)
 
 
-def _onward(
-    task: Task, run: Run, measured: Residuals, outcome: Outcome, begins: Array
-) -> Run:
+def _onward(task: Task, run: Run, measured: Residuals, outcome: Outcome, begins: Array) -> Run:
     """The run with its next multipliers and scales, and with its point accepted."""
     state, duals = run.outer, run.outer.duals
     first = duals._replace(multipliers=outcome.multipliers, penalty=duals.penalty + FIRST_PENALTY)
@@ -191,7 +189,11 @@ def _gone_back(run: Run, outcome: Outcome) -> Run:
     state = run.outer
     higher = run.point.finite & (run.point.fun > state.best.point.objective)
     last = select(higher, state.best, state.accepted)
-    last = last._replace(duals=outer.update(last.duals, outcome))
+    # Where φ fell by far more than the penalty charged for it, one leap would not be enough.
+    fall, charge = last.point.objective - run.point.objective, run.point.fun - run.point.objective
+    duals = outer.update(last.duals, outcome)
+    duals = select((charge > 0) & (fall > LEAP * charge), outer.update(duals, outcome), duals)
+    last = last._replace(duals=duals)
     best = select(last.point.objective == state.best.point.objective, last, state.best)
     back = run._replace(point=last.point, scales=last.scales, sizes=last.sizes)
     return back.with_outer(duals=last.duals, accepted=last, best=best).afresh(last.point.x)

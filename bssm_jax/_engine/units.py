@@ -62,7 +62,9 @@ def measure(task: Task, run: Run, multipliers: Array, at_x: Lagrangian, go: Arra
     reach, (near, dual, wide) = lax.fori_loop(jnp.int32(0), passes, take, (x, [blank] * 3))
     moves, nfev = _equilibrated(task, run, reach, wide.arguments, go)
 
-    blocks, errors = _block_sizes(task, run, at_x.found, near.arguments, moves + _bends(task, run, reach, at_x))
+    blocks, errors = _block_sizes(
+        task, run, at_x.found, near.arguments, moves + _bends(task, run, reach, at_x)
+    )
     kinks = (at_x.weights * moves)[model.in_objective]
     objective = _objective_size(old.objective, slopes * reach, kinks, wide.gradient * reach)
     usual = jnp.minimum(objective, _geometric_mean((slopes + wide.gradient) * reach, objective))

@@ -25,7 +25,7 @@ _PLAIN = """
     custom_jvp_call custom_vjp_call custom_vmap_call
     div dot_general dynamic_slice dynamic_update_slice eq erf
     exp exp2 expm1 floor fused_max fused_sum gather ge gt integer_pow iota is_finite jit le log
-    log1p logistic lt lt_to max min mul ne neg not one_minus_square or pad
+    log1p logistic lt lt_to max min mul ne neg not one_minus_square optimization_barrier or pad
     platform_index polynomial pow reduce reduce_and
     reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan
     select_n shift_left shift_right_logical sign sin sinh slice split sqrt square squeeze stack
