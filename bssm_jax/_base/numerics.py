@@ -90,6 +90,16 @@ def ratio(top: ArrayLike, bottom: Array, otherwise: ArrayLike = 0.0) -> Array:
     return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
 
 
+def finite_or_zero(v: Array) -> Array:
+    return jnp.where(jnp.isfinite(v), v, 0)
+
+
+def geometric_mean(sizes: Array, otherwise: ArrayLike) -> Array:
+    """That of the entries that are positive, or `otherwise` if there is none."""
+    logs = jnp.log(jnp.where(sizes > 0, sizes, 1))
+    return jnp.where(jnp.any(sizes > 0), jnp.exp(jnp.mean(logs, where=sizes > 0)), otherwise)
+
+
 def scatter_like(x: Array, seed: ArrayLike = 0) -> Array:
     """A fixed vector that looks random, with entries of size 0.5 to 1.5 and either sign.
 

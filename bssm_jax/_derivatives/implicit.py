@@ -40,7 +40,7 @@ def attach(task: Task, x0: Array, result: Result) -> Result:
     result = lax.stop_gradient(result)
     size = jnp.fmax(length(result.x), length(lax.stop_gradient(x0)))
     data, x = Plain(task.objective, task.region), result.x
-    if not task.scheme.has_derivative:
+    if task.scheme.is_nonsmooth:
         return _refused((data, task.model.rows), result)
     if not task.has_multipliers:
         x, fun = _solution(data, x, result.fun, result.success, size)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bssm_jax._base.forward import directional
-from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
+from bssm_jax._base.numerics import dot, eps, finite_or_zero, length, magnitude, ratio
 from bssm_jax._engine import units
 from bssm_jax._engine.state import Run, Units
 from bssm_jax._engine.task import Task
@@ -22,7 +22,7 @@ class Residuals(NamedTuple):
     values: Array  # These are the rows, with each kink as it stands in the Lagrangian.
     convex: Array  # For each entry, this says whether its block is convex in the Lagrangian here.
     units: Units
-    nfev: Array
+    nfev: Array | int
     stationarity: Array
     dual_gap: Array
     row_error: Array
@@ -87,7 +87,7 @@ def _corrected(task: Task, run: Run, newton: Array | None) -> Array:
 
     if newton is None or (along := directional(at, run.point.x)) is None:
         return plain
-    moved = plain + jnp.nan_to_num(along(newton), posinf=0, neginf=0)
+    moved = plain + finite_or_zero(along(newton))
     kept = [rows.bounds.on_side(moved[:count], plain[:count])] if rows else []
     return jnp.concatenate([*kept, moved[count:]])
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from bssm_jax._base.numerics import eps, length, ratio
 from bssm_jax._base.pytree import select
-from bssm_jax._engine import outer
+from bssm_jax._engine import newton, outer
 from bssm_jax._engine.state import PAUSED, STOPPED, UPDATE, Run
 from bssm_jax._engine.stopping import Step
 from bssm_jax._engine.task import FINER, Task
@@ -19,6 +19,7 @@ from bssm_jax._engine.task import FINER, Task
 FUNNEL = 0.3  # A descent that ends with a larger relative error in a row has strayed.
 PATIENCE = 1000  # After so many iterations, a run settles for errors that it can accept.
 INEXACT = 1e-3  # A descent has done enough once a step gains this share of the dual ascent.
+STIFF = outer.LEAP**2  # A ρ that has grown by so much is no longer a matter of tuning.
 _RETREAT, _MOST_RETREATS = 4, 48  # Backtracking outweighs advancing so much only on kinks.
 
 
@@ -94,10 +95,9 @@ def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
     outcome = outer.Outcome(parts.multipliers, parts.ascent, futile=state.duals.restoring)
     duals = outer.update(state.duals, outcome)
 
-    pace = state.newton.pace + jnp.where(searched, (-slope / 2 - state.newton.pace) / outer.LEAP, 0)
-    run = run.with_outer(newton=state.newton._replace(pace=pace))
+    run = newton.paced(run, searched, -slope / 2)
     # A ρ that has grown so far casts doubt on the scales of the rows, or is near its end.
-    leaves = duals.penalty[0] > outer.LEAP**2 * state.accepted.duals.penalty[0]
+    leaves = duals.penalty[0] > STIFF * state.accepted.duals.penalty[0]
     leaves = due & (leaves | (duals.penalty[1] * eps(slope) > 1))
     leaves |= due & has_run_off(run, True)
     run = run.enter_if(searched & ~stopped & has_run_off(run, False), PAUSED)

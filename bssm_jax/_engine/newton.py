@@ -16,6 +16,7 @@ from bssm_jax._engine.task import FINER, Task
 from bssm_jax.constraints.faces import Quadratic
 
 _LONG = 200  # A run is long after so many iterations.
+_WAIT = 10  # So many steps of the descent settle the face between two Newton steps that lead.
 _RATION = 12  # Until it proves itself, a Newton step gets one product for so many evaluations.
 MOST_ENTRIES = 2**20  # No dense matrix with more entries is kept, as a basis or as a Jacobian.
 
@@ -42,14 +43,22 @@ def explore(task: Task, run: Run, within: Quadratic, go: Array) -> curvature.Mod
     return curvature.explore(damped, scales, go, steps)
 
 
+def paced(run: Run, searched: Array, gain: Array) -> Run:
+    """The run, with what a step of its descent has gained in the moving average of such gains."""
+    old = run.outer.newton
+    pace = jnp.where(searched, old.pace + (gain - old.pace) / _WAIT, old.pace)
+    return run.with_outer(newton=old._replace(pace=pace))
+
+
 def after_check(task: Task, run: Run, tried: Array, gain: Array, share: Array, cost: Array) -> Run:
     """The run, once this share of a Newton step has gained so much for so many evaluations."""
     if not _is_possible(task):
         return run
     old, tried = run.outer.newton, tried & is_wanted(task, run)
 
+    # A Newton step also gains by what it spares later steps, so it is given a wide benefit.
     leads = LEAP * gain > old.pace * cost.astype(gain.dtype)
-    wait = jnp.where(leads, jnp.int32(LEAP), jnp.minimum(2 * old.wait, run.nit))
+    wait = jnp.where(leads, jnp.int32(_WAIT), jnp.minimum(2 * old.wait, run.nit))
     damping = old.damping * jnp.where(share == 1, 1 / LEAP, jnp.where(gain > 0, 1 / share, 1))
     new = old._replace(
         wait=wait, damping=jnp.clip(damping, eps(gain) ** 0.5, eps(gain) ** -0.5), leads=leads

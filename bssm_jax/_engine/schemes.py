@@ -46,7 +46,7 @@ def _scheme(task: Task, method: Traits, plain_kinks: bool) -> Scheme:
         ends_at_small_step=trusts_steps and not method.escapes and not task.has_multipliers,
         skips_proposals=method.is_costly or not task.region.rescalable,
         has_plain_kinks=plain_kinks,
-        has_derivative=not method.is_nonsmooth,
+        is_nonsmooth=method.is_nonsmooth,
     )
 
 

@@ -39,7 +39,7 @@ class Scheme(NamedTuple):
     ends_at_small_step: bool  # The paper's rule ends the run, with no check.
     skips_proposals: bool  # A proposal costs more than the branch that skips it.
     has_plain_kinks: bool  # φ has convex kinks for which this method keeps no multipliers.
-    has_derivative: bool
+    is_nonsmooth: bool  # Its kinks are unknown, so no gradient is small and x has no derivative.
 
 
 class Task(Module):

@@ -1,0 +1,91 @@
+"""Where a run with multipliers goes on from after its review, and with what function."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from bssm_jax._base.numerics import dot, ratio
+from bssm_jax._base.pytree import select
+from bssm_jax._engine import multipliers, outer
+from bssm_jax._engine.kkt import Residuals
+from bssm_jax._engine.outer import FIRST_PENALTY, LEAP, Duals, Outcome
+from bssm_jax._engine.sizes import SLACK
+from bssm_jax._engine.state import Accepted, Run
+from bssm_jax._engine.task import FINER, Task
+
+
+def onward(
+    task: Task, run: Run, measured: Residuals, outcome: Outcome, begins: Array, newton: Array | None
+) -> Run:
+    """The run with its point accepted, and with its next multipliers and scales."""
+    state, old = run.outer, run.outer.duals
+    if newton is not None:
+        run, outcome = _refined(task, run, measured, outcome, newton)
+    # A descent that could take no step at all says nothing against the penalty.
+    old = old._replace(shift=jnp.where(run.nit > state.updated, old.shift, jnp.inf))
+    first = old._replace(multipliers=outcome.multipliers, penalty=old.penalty + FIRST_PENALTY)
+    duals = _rescaled(task, select(begins, first, outer.update(old, outcome)), measured)
+    changes = outcome.finished | outcome.jammed | (outcome.futile != old.restoring)
+    changes |= jnp.any(duals.scales != old.scales)
+
+    accepted = Accepted(run.point, run.scales, run.sizes, duals, measured.row_error)
+    feasible = measured.violation <= multipliers.accepted_errors(task, run).rows
+    is_best = feasible & (run.point.objective < state.best.point.objective)
+    best = select(is_best, accepted, state.best)
+    run = run.with_outer(duals=duals, units=measured.units, accepted=accepted, best=best)
+    run = run._replace(pause=jnp.where(begins & task.model.has_kinks, 0, run.pause))
+    return select(changes, run.afresh(run.trial), run)
+
+
+def _refined(
+    task: Task, run: Run, measured: Residuals, outcome: Outcome, newton: Array
+) -> tuple[Run, Outcome]:
+    """Take on trust a short Newton step whose gain is too small for values to show."""
+    point, size = run.point, run.length(newton)
+    trusted = jnp.abs(dot(point.gradient, newton)) <= SLACK * point.noise
+    trusted &= (size > 0) & (size < FINER * run.sizes.size)
+    scales = jnp.ones_like(newton) if run.scales is None else run.scales
+    refined = (
+        run._replace(trial=task.region.settle(point.x, newton, scales)),
+        outcome._replace(multipliers=measured.multipliers),
+    )
+    return select(trusted, refined, (run, outcome))
+
+
+def _rescaled(task: Task, duals: Duals, measured: Residuals) -> Duals:
+    """Row i gets the penalty ρP/Tᵢ², where P is the size of φ and Tᵢ that of the row.
+
+    A kink gets ρ/Tᵢ, if it is convex here. So rescaling a variable, a row or φ changes nothing.
+    """
+    sizes, is_row = measured.units.blocks, task.model.is_row
+    convex = measured.convex.astype(sizes.dtype)
+    scales = sizes * jnp.where(is_row, sizes / measured.units.objective, convex)
+    known = (scales > 0) & (duals.scales > 0)
+    kinds = jnp.stack([known & is_row, known & ~is_row]).astype(sizes.dtype)
+    logs, counts = jnp.log(jnp.where(known, ratio(scales, duals.scales), 1)), jnp.sum(kinds, 1)
+    # New scales undo what the descent has gained, so those that are not far off are kept.
+    stale = ratio(dot(kinds, logs**4), counts) > math.log(LEAP) ** 4
+    scales = jnp.where(known & ~jnp.where(is_row, stale[0], stale[1]), duals.scales, scales)
+    # They must not add to a penalty that failures have raised.
+    change, rho = jnp.exp(jnp.where(stale, ratio(dot(kinds, logs), counts), 0)), duals.penalty
+    rho = jnp.clip(change * rho, jnp.minimum(rho, FIRST_PENALTY), rho)
+    return duals._replace(scales=scales, penalty=rho, shift=duals.shift / change)
+
+
+def gone_back(run: Run, outcome: Outcome) -> Run:
+    """Drop a descent that has strayed, and try again from the last point that was accepted.
+
+    From a basin above the best feasible point, the run goes back to that one.
+    """
+    state, point = run.outer, run.point
+    higher = point.finite & (point.fun > state.best.point.objective)
+    last = select(higher, state.best, state.accepted)
+    # Where φ fell by far more than the penalty charged for it, one leap would not be enough.
+    fall, charge = last.point.objective - point.objective, point.fun - point.objective
+    duals = outer.update(last.duals, outcome)
+    duals = select((charge > 0) & (fall > LEAP * charge), outer.update(duals, outcome), duals)
+    last = last._replace(duals=duals)
+    best = select(last.point.objective == state.best.point.objective, last, state.best)
+    back = run._replace(point=last.point, scales=last.scales, sizes=last.sizes)
+    return back.with_outer(duals=duals, accepted=last, best=best).afresh(last.point.x)
