@@ -35,7 +35,7 @@ NO_DERIVATIVE = (
 def attach(task: Task, x0: Array, result: Result) -> Result:
     """Give `x`, `fun` and `multipliers` of a flat result their derivatives in the data."""
     result, data = lax.stop_gradient(result), Conditions(task.model, task.region)
-    if not task.scheme.has_derivative:
+    if task.scheme.is_nonsmooth:
         return _refused(data, result)
     x, y, fun = _solution(data, solution_of(result, x0), result.success)
     if (rows := task.model.rows) is not None:

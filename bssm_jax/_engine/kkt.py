@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bssm_jax._base.forward import directional
-from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
+from bssm_jax._base.numerics import dot, eps, finite_or_zero, length, magnitude, ratio
 from bssm_jax._engine import units
 from bssm_jax._engine.state import Run, Units
 from bssm_jax._engine.task import Task
@@ -22,7 +22,7 @@ class Residuals(NamedTuple):
     values: Array  # These are the rows, with each kink as it stands in the Lagrangian.
     convex: Array  # For each entry, this says whether its block is convex in the Lagrangian here.
     units: Units
-    nfev: Array
+    nfev: Array | int
     stationarity: Array
     dual_gap: Array
     row_error: Array
@@ -87,7 +87,7 @@ def _corrected(task: Task, run: Run, newton: Array | None) -> Array:
 
     if newton is None or (along := directional(at, run.point.x)) is None:
         return plain
-    moved = plain + jnp.nan_to_num(along(newton), posinf=0, neginf=0)
+    moved = plain + finite_or_zero(along(newton))
     kept = [rows.bounds.on_side(moved[:count], plain[:count])] if rows else []
     return jnp.concatenate([*kept, moved[count:]])
 
@@ -112,5 +112,5 @@ def _stationarity(
     # The entries that the set couples share their terms.
     coupled = jnp.abs(left + gradient) > SHARE * terms
     terms += jnp.where(coupled | region.opaque, magnitude(terms) / x.size**0.5, 0)
-    shares = jnp.minimum(ratio(jnp.abs(left), terms, left != 0), 1)
+    shares = jnp.minimum(ratio(jnp.abs(left), terms, jnp.abs(jnp.sign(left))), 1)
     return length(shares) / x.size**0.5, jnp.abs(left)
