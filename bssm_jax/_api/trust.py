@@ -94,6 +94,9 @@ def _faults(request: Request, x: PyTree) -> tuple[dict[str, Array], Array]:
     bends = largest(ahead - behind) > _APART * jnp.maximum(largest(ahead + behind), share**0.5)
     jumps = largest(probes.x[1] - probes.x[2] - share * (ahead + behind)) > _APART
     faults = {kind: found[0] for kind, found in probes.faults.items()}
+    # The tilt is as large as the gradient's terms, so the slope is the condition number of x.
+    blurred = largest(probes.slope[0]) * eps(ahead) > levels(ahead).accepted
+    faults["imprecise"] |= blurred & ~faults["singular"]
     return faults | {"no multiplier": bends | jumps}, solution
 
 
@@ -125,6 +128,11 @@ def _probe(request: Request, layout: Layout, start: Array, force: Array) -> _Pro
     system, n = System.of(data, implicit.solution_of(result, start)), start.size
     at, scales, rest = system.at, system.scales, system.u.size - system.scales.size
 
+    H = jax.linearize(lambda x: data.gradients(x, at.y, at)[0], at.x)[1]
+    terms = row_sizes(H, at.x, _sizes(at.x)[None])[0] + jnp.abs(at.gradient)
+    terms = jnp.where(terms > 0, terms, jnp.max(terms * _sizes(at.x)) / _sizes(at.x))
+    force = jnp.where(jnp.any(force != 0), force, terms * scatter_like(terms, 1))
+
     # The system must give back a random step from its own product with that step.
     step = system.along(jnp.where(scales > 0, scatter_like(scales), 0))
     pushed = jnp.where(scales > 0, jnp.pad(force, (0, scales.size - n)), 0)
@@ -139,8 +147,4 @@ def _probe(request: Request, layout: Layout, start: Array, force: Array) -> _Pro
         "singular": singular,
         "dependent": length(lost[n : n + task.model.row_count]) > _APART,
     }
-
-    H = jax.linearize(lambda x: data.gradients(x, at.y, at)[0], at.x)[1]
-    terms = row_sizes(H, at.x, _sizes(at.x)[None])[0] + jnp.abs(at.gradient)
-    terms = jnp.where(terms > 0, terms, jnp.max(terms * _sizes(at.x)) / _sizes(at.x))
-    return _Probe(at.x, slope[:n], terms * scatter_like(terms, 1), system.error, faults)
+    return _Probe(at.x, slope[:n], force, system.error, faults)
