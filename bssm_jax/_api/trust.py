@@ -1,4 +1,4 @@
-"""The tests behind `check(..., derivative=True)`: whether a solution's derivative can be trusted."""
+"""The tests by which `check` says whether the derivative of a solution can be trusted."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -95,7 +95,7 @@ def _faults(request: Request, x: PyTree) -> tuple[dict[str, Array], Array]:
     jumps = largest(probes.x[1] - probes.x[2] - share * (ahead + behind)) > _APART
     faults = {kind: found[0] for kind, found in probes.faults.items()}
     # The tilt is as large as the gradient's terms, so the slope is the condition number of x.
-    blurred = largest(probes.slope[0]) * eps(ahead) > levels(ahead).accepted
+    blurred = ~(largest(probes.slope[0]) * eps(ahead) <= levels(ahead).accepted)
     faults["imprecise"] |= blurred & ~faults["singular"]
     return faults | {"no multiplier": bends | jumps}, solution
 
