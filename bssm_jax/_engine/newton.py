@@ -15,7 +15,7 @@ from bssm_jax._engine.state import STOPPED, Run
 from bssm_jax._engine.task import FINER, Task
 from bssm_jax.constraints.faces import Quadratic
 
-_LONG = 200  # A run is long after so many iterations.
+LONG = 200  # A run is long after so many iterations.
 _WAIT = 10  # So many steps of the descent settle the face between two Newton steps that lead.
 _RATION = 12  # Until it proves itself, a Newton step gets one product for so many evaluations.
 MOST_ENTRIES = 2**20  # No dense matrix with more entries is kept, as a basis or as a Jacobian.
@@ -26,7 +26,7 @@ def _is_possible(task: Task) -> bool:
 
 
 def is_wanted(task: Task, run: Run) -> Array | bool:
-    return task.has_multipliers and (run.nit >= _LONG) & run.outer.begun
+    return task.has_multipliers and (run.nit >= LONG) & run.outer.begun
 
 
 def explore(task: Task, run: Run, within: Quadratic, go: Array) -> curvature.Model:

@@ -8,6 +8,7 @@ from jax import Array
 from bssm_jax._base.numerics import dot, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._engine import multipliers, outer
+from bssm_jax._engine import newton as newton_steps
 from bssm_jax._engine.kkt import Residuals
 from bssm_jax._engine.outer import FIRST_PENALTY, LEAP, Duals, Outcome
 from bssm_jax._engine.sizes import SLACK
@@ -25,7 +26,10 @@ def onward(
     # A descent that could take no step at all says nothing against the penalty.
     old = old._replace(shift=jnp.where(run.nit > state.updated, old.shift, jnp.inf))
     first = old._replace(multipliers=outcome.multipliers, penalty=old.penalty + FIRST_PENALTY)
-    duals = _rescaled(task, select(begins, first, outer.update(old, outcome)), measured)
+    duals = select(begins, first, outer.update(old, outcome))
+    # A long descent must be let finish. New scales would have it chase a moving target.
+    may_change = begins | outcome.finished | (run.nit < 2 * newton_steps.LONG)
+    duals = select(may_change, _rescaled(task, duals, measured), duals)
     changes = outcome.finished | outcome.jammed | (outcome.futile != old.restoring)
     changes |= jnp.any(duals.scales != old.scales)
 
