@@ -25,8 +25,8 @@ class Status(enum.IntEnum):
 
 _CHECK = "`bssm.check(g, h, result.x, args)` looks for faults in g and h."
 _KINK = (
-    "g may have a kink that the solver does not recognise, as in a loop or a custom rule: write it "
-    "with `abs`, `maximum`, `max`, `norm` or `top_k`, or use `method=BSSM.nonsmooth()`. "
+    "g may have a kink that the solver does not recognise, as in a custom rule or a callback: "
+    "write it with `abs`, `maximum`, `max`, `norm` or `sort`, or use `method=BSSM.nonsmooth()`. "
 )
 _MESSAGES = {
     Status.CONVERGED: "Converged to a critical point.",

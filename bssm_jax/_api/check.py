@@ -2,6 +2,7 @@
 
 import dataclasses
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,11 +15,13 @@ from bssm_jax._api import faults, limits, switches
 from bssm_jax._api.request import Request
 from bssm_jax._base import inputs
 from bssm_jax._base.pytree import Layout, PyTree
+from bssm_jax._objective.kinks import Unseen
 from bssm_jax._objective.objective import Function
 from bssm_jax.constraints.convert import separate
 from bssm_jax.constraints.penalties import Penalty
 from bssm_jax.methods.dca import DCA
 
+_MOST_NAMED = 8
 _ADVICE = {
     "not finite": (
         "{0} is NaN or infinite at x.",
@@ -40,8 +43,8 @@ _ADVICE = {
     ),
     "kink": (
         "g has a kink that the solver does not recognise: its gradient jumps.",
-        "Write it with `abs`, `maximum`, `max`, `norm` or `top_k`, outside any loop or custom "
-        "rule, or use `method=BSSM.nonsmooth()`. If h is smooth, the two may be swapped.",
+        "Write it with `abs`, `maximum`, `max`, `norm` or `sort`, outside any custom rule or "
+        "callback, or use `method=BSSM.nonsmooth()`. If h is smooth, the two may be swapped.",
     ),
     "not the proximal point": (
         "The penalty's `prox` does not minimise step·value(y) + ‖y − x‖²/2.",
@@ -103,6 +106,15 @@ class Report:
         return "\n".join([*lines, "Sampling proves nothing: it saw only some points around x."])
 
 
+def _whereabouts(operations: Sequence[Unseen]) -> str:
+    """The operations of g that may hold its kink, each on a line of its own."""
+    lines = [f"`{name}`" + (f" at {line}" if line else "") for name, line in operations]
+    if len(lines) > _MOST_NAMED:
+        lines[_MOST_NAMED:] = [f"and {len(lines) - _MOST_NAMED} more"]
+    lead = " It is in:" if len(lines) == 1 else " It is in one of:"
+    return "\n    ".join([lead, *lines]) if lines else ""
+
+
 def check(
     g: Function,
     h: Function | None,
@@ -119,7 +131,8 @@ def check(
 ) -> Report:
     """Sample around x for signs that g or h is not convex, or that g has an unknown kink.
 
-    It also tests that autodiff gives finite subgradients, above all at zeros and ties.
+    It also tests that autodiff gives finite subgradients, above all at zeros and ties. For an
+    unknown kink it names the operations that may hold it, each with its line of your source.
 
     >>> report = bssm.check(lambda x: jnp.sum(jnp.sin(x)), lambda x: jnp.sum(x**2), [1.0, 2.0])
     >>> report.ok, report.findings[0].kind
@@ -142,7 +155,7 @@ def check(
     limits.of_samples(samples, x)
     with switches.aside(x, args):
         key = random.key(0) if key is None else inputs.key(key)
-        tests, L, sigma = jax.device_get(
+        tests, L, sigma, suspects = jax.device_get(
             faults.sample(request._replace(has_aux=has_aux), x, key, samples)
         )
     layout = Layout.of(jax.tree.map(jnp.asarray, x))
@@ -154,7 +167,9 @@ def check(
             failed = [kind for kind in failed if kind != "not a subgradient"]
         for kind in failed:
             witness = layout.unravel(by_kind[kind].witness[by_kind[kind].score.argmax()])
-            findings.append(Finding(kind, name, witness, *(t.format(name) for t in _ADVICE[kind])))
+            message, fix = (text.format(name) for text in _ADVICE[kind])
+            message += _whereabouts(suspects.operations) if kind == "kink" else ""
+            findings.append(Finding(kind, name, witness, message, fix))
     L = float(L) if np.isfinite(L) else np.nan
     sigma = float(np.clip(np.nan_to_num(sigma), 0, L))
     # The estimates err on the hopeful side, so β leaves σ out of the bound 1/(L − σ).

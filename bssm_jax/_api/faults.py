@@ -1,5 +1,6 @@
 """The sampled tests behind `check`: convexity, subgradients, kinks and curvature."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,8 +11,9 @@ from jax import Array, lax, random
 
 from bssm_jax._api.request import Request
 from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio, scatter_like
-from bssm_jax._base.pytree import Layout, PyTree, select
-from bssm_jax._objective.smoothing import Smoothing
+from bssm_jax._base.pytree import STATIC, Layout, Module, PyTree, select
+from bssm_jax._objective.kinks import Unseen
+from bssm_jax._objective.smoother import Smoothing, distant
 from bssm_jax._objective.tracing import Traced
 from bssm_jax.constraints.base import Region
 
@@ -21,13 +23,19 @@ class _Test(NamedTuple):
     witness: Array
 
 
+class Suspects(Module):
+    """The operations of g that are not known to be smooth, in a form that `jit` can return."""
+
+    operations: tuple[Unseen, ...] = dataclasses.field(metadata=STATIC)
+
+
 Value = Callable[[Array], Array]
 Evaluate = Callable[[Array], tuple[Array, Array]]
 
 
 @partial(jax.jit, static_argnums=3)
-def sample(request: Request, x: PyTree, key: Array, samples: int) -> tuple[Any, Array, Array]:
-    """The tests by function and kind of fault, and the estimates of L and σ."""
+def sample(request: Request, x: PyTree, key: Array, samples: int) -> tuple[Any, ...]:
+    """The tests by function and kind of fault, the estimates of L and σ, and the `Suspects`."""
     layout = Layout.of(x)
     task = request.task(layout)
     objective, region = task.objective, task.region
@@ -45,32 +53,33 @@ def sample(request: Request, x: PyTree, key: Array, samples: int) -> tuple[Any, 
         "h": jax.jit(lambda x: (h(x), objective.subgradient(x))),
     }
 
-    tests, least = {}, []
+    tests, least, kinked = {}, [], g.with_kinks()
+    assert kinked.kinks is not None
     for name, f in functions.items():
         tests[name], low, high = lax.map(lambda ends, f=f: _convexity(f, *ends), (a, b))
         tests[name]["not finite"] = _Test(~jnp.isfinite(f(centre)[0])[None], centre[None])
         least.append(jnp.nanmin(low))
         if name == "g":
-            smooth = jax.jit(jax.value_and_grad(_with_known_kinks_smoothed(g, a[:8])))
+            smooth = jax.jit(jax.value_and_grad(_with_known_kinks_smoothed(kinked, a[:8])))
             tests[name]["kink"] = lax.map(partial(_unknown_kink, smooth, f), (a[:64], b[:64]))
             steepest = lax.map(partial(_largest_curvature, g), a[:8])
             L = jnp.nanmax(jnp.concatenate([high, steepest]))
     tests["phi"] = {"not the difference": lax.map(partial(_difference, objective.value, g, h), b)}
     if region.penalised:
         tests["penalty"] = {"not the proximal point": lax.map(partial(_proximal, region), (a, b))}
-    return tests, L, jnp.nanmin(jnp.stack(least))
+    return tests, L, jnp.nanmin(jnp.stack(least)), Suspects(kinked.kinks.unseen)
 
 
 def _with_known_kinks_smoothed(g: Traced, points: Array) -> Value:
     """g, less the kinks that the solver handles, which are smoothed as widely as they range."""
-    g = g.with_kinks()
     if not g.kink_count:
         return g
-    zeros = jnp.zeros(g.kink_count, points.dtype)
+    zeros, far = jnp.zeros(g.kink_count, points.dtype), distant(points.dtype)
 
     def reach(x: Array) -> Array:
         (seen,) = g.smoothed(x, Smoothing(zeros, zeros, zeros))[2]
-        return jnp.max(jnp.abs(seen.arguments))
+        sizes = jnp.abs(seen.arguments)
+        return jnp.max(jnp.where(sizes < far / 4, sizes, 0))  # An infinite bound has no range.
 
     widest = jnp.nanmedian(lax.map(reach, points))
     smoothing = Smoothing(zeros, zeros + jnp.where(widest > 0, widest, 1), zeros)

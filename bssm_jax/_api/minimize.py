@@ -47,7 +47,7 @@ def minimize(
 
     Args:
         g: A function `(x, *args)` that returns a scalar. It may have kinks from `abs`,
-            `maximum`, `relu`, `max`, norms and `top_k`, which are found and handled exactly.
+            `maximum`, `where`, norms, `max` and `sort`, which are found and handled exactly.
         h: The same, and any method takes its kinks. None means 0.
         x0: The start: a number, an array, a list of numbers, or a pytree of those, real or
             complex. Integers become floats. It may also be a model of Equinox or Flax NNX, whose

@@ -1,11 +1,16 @@
 """Passes that tidy a jaxpr: inlining its calls, merging its repeats and dropping its dead code."""
 
+import os
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
+from jax.extend import core, source_info_util
+
+_FRAMES = 8
+_LIBRARIES = f"{Path(__file__).parents[1]}{os.sep}", f"{Path(jax.__file__).parents[1]}{os.sep}"
 
 
 def bind(eqn: core.JaxprEqn, operands: Sequence[Any]) -> list[Any]:
@@ -20,32 +25,52 @@ def body_of(eqn: core.JaxprEqn) -> Any:
     return eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
 
 
-def inlined(jaxpr: core.Jaxpr, wanted: Callable[[core.JaxprEqn], bool]) -> core.Jaxpr:
-    """The same function, with the body of each wanted call in its place.
+def scan_counts(eqn: core.JaxprEqn) -> tuple[int, int]:
+    """How many operands of a `scan` are the same on every trip, and how many are carried."""
+    if "ft_in" not in eqn.params:
+        return eqn.params["num_consts"], eqn.params["num_carry"]
+    fixed, carried, _ = map(len, eqn.params["ft_in"].unpack())
+    return fixed, carried
 
-    An array that such a body closed over becomes a literal.
+
+def line_of(eqn: core.JaxprEqn) -> str:
+    """The equation's innermost line of source that is in no library, or an empty string."""
+    lines = source_info_util.summarize(eqn.source_info, _FRAMES).splitlines()
+    return next((line for line in reversed(lines) if not line.startswith(_LIBRARIES)), "")
+
+
+def inlined(function: Any, wanted: Callable[[core.JaxprEqn], bool]) -> core.Jaxpr:
+    """A jaxpr, closed or not, with the body of each wanted call in its place.
+
+    An array that it or such a body closed over becomes a literal.
     """
-    eqns: list[core.JaxprEqn] = []
+    jaxpr = getattr(function, "jaxpr", function)
+    eqns, outputs = spliced(function, jaxpr.invars, wanted)
+    return core.Jaxpr([], jaxpr.invars, outputs, eqns, jaxpr.effects, jaxpr.debug_info)
 
-    def copy(function: Any, operands: Sequence[Any]) -> list[Any]:
-        body, consts = getattr(function, "jaxpr", function), getattr(function, "consts", ())
-        literals = [core.Literal(c, v.aval) for v, c in zip(body.constvars, consts, strict=True)]
-        names = dict(zip((*body.constvars, *body.invars), (*literals, *operands), strict=True))
 
-        def renamed(atoms: Sequence[Any]) -> list[Any]:
-            return [a if isinstance(a, core.Literal) else names[a] for a in atoms]
+def spliced(
+    function: Any, operands: Sequence[Any], wanted: Callable[[core.JaxprEqn], bool]
+) -> tuple[list[core.JaxprEqn], list[Any]]:
+    """The equations that apply a jaxpr to these atoms, as `inlined` has them, and its outputs."""
+    body, consts = getattr(function, "jaxpr", function), getattr(function, "consts", ())
+    literals = [core.Literal(c, v.aval) for v, c in zip(body.constvars, consts, strict=True)]
+    names = dict(zip((*body.constvars, *body.invars), (*literals, *operands), strict=True))
 
-        for eqn in body.eqns:
-            if wanted(eqn):
-                outputs = copy(body_of(eqn), renamed(eqn.invars))
-            else:  # A body may be called twice, so each copy needs variables of its own.
-                outputs = [type(v)(v.aval) for v in eqn.outvars]
-                eqns.append(eqn.replace(invars=renamed(eqn.invars), outvars=outputs))
-            names.update(zip(eqn.outvars, outputs, strict=True))
-        return renamed(body.outvars)
+    def renamed(atoms: Sequence[Any]) -> list[Any]:
+        return [a if isinstance(a, core.Literal) else names[a] for a in atoms]
 
-    outputs = copy(jaxpr, jaxpr.invars)
-    return jaxpr.replace(eqns=eqns, outvars=outputs)
+    eqns = []
+    for eqn in body.eqns:
+        if wanted(eqn):
+            inner, outputs = spliced(body_of(eqn), renamed(eqn.invars), wanted)
+            # The source of an equation goes back only as far as the call that holds it.
+            eqns += [e if line_of(e) else e.replace(source_info=eqn.source_info) for e in inner]
+        else:  # A body may be called twice, so each copy needs variables of its own.
+            outputs = [type(v)(v.aval) for v in eqn.outvars]
+            eqns.append(eqn.replace(invars=renamed(eqn.invars), outvars=outputs))
+        names.update(zip(eqn.outvars, outputs, strict=True))
+    return eqns, renamed(body.outvars)
 
 
 def shared(jaxpr: core.Jaxpr) -> core.Jaxpr:

@@ -11,6 +11,9 @@ from jax import Array, lax
 from jax.extend import core
 
 from bssm_jax._base.numerics import eps, sqrt
+from bssm_jax._objective.reading import likeness
+from bssm_jax._objective.reading.graph import Axes, placed
+from bssm_jax._objective.reading.operations import as_written_p
 
 
 @jax.jit
@@ -19,9 +22,10 @@ def _power(x: Array, p: Array) -> Array:
     return jnp.where(x == 0, x * p * eps(x) ** (p - 1), jnp.where(x == 0, 1, x) ** p)
 
 
-@jax.jit
-def _hypot(a: Array, b: Array) -> list[Array]:
+@partial(jax.jit, static_argnums=(0, 1))
+def _hypot(axes: tuple[Axes, ...], shape: tuple[int, ...], *sides: Array) -> list[Array]:
     """`lax.hypot`, where JAX has it: the length, and the cosine and sine of the angle."""
+    a, b = (jnp.broadcast_to(placed(*p, len(shape)), shape) for p in zip(sides, axes, strict=True))
     longer = lax.stop_gradient(jnp.maximum(jnp.abs(a), jnp.abs(b)))
     # In this unit the squares stay in range, and so does the unit's reciprocal.
     tiny = float(jnp.finfo(a.dtype).tiny)
@@ -79,9 +83,10 @@ def _largest(rows: Array) -> tuple[Array, Array]:
     return lax.reduce((rows, index), none, better, (rows.ndim - 1,))
 
 
-def _is_hypot(eqn: core.JaxprEqn) -> bool:
-    named = eqn.params["call_jaxpr"].jaxpr.debug_info.func_name == "hypot"
-    return named and (len(eqn.invars), len(eqn.outvars)) == (2, 3)
+def _hypot_axes(eqn: core.JaxprEqn) -> tuple[Axes, ...] | None:
+    """How the operands lie in the outputs, if this is JAX's `hypot` and those all lie alike."""
+    layouts = likeness.layouts(jnp.hypot, 2, eqn) if len(eqn.outvars) == 3 else None
+    return layouts[0] if layouts and len(set(layouts)) == 1 else None
 
 
 def _is_root(eqn: core.JaxprEqn) -> bool:
@@ -97,14 +102,16 @@ def guard(eqn: core.JaxprEqn) -> core.JaxprEqn:
     """Swap a root for one with a finite slope at zero, and `max` or `min` for `_extreme`."""
     name = eqn.primitive.name
     safe: Callable[..., Any]
+    if eqn.primitive is as_written_p:
+        return eqn.replace(primitive=lax.copy_p)
     if name == "sqrt" and _has_real_entries(eqn.invars[0].aval):
         safe = sqrt
     elif name == "pow" and _is_root(eqn):
         safe = _power
     elif name in ("reduce_max", "reduce_min") and _has_real_entries(eqn.invars[0].aval):
         safe = partial(_extreme, name == "reduce_max", eqn.params["axes"])
-    elif name == "custom_jvp_call" and _is_hypot(eqn):
-        safe = _hypot
+    elif name == "custom_jvp_call" and (axes := _hypot_axes(eqn)) is not None:
+        safe = partial(_hypot, axes, eqn.outvars[0].aval.shape)  # type: ignore[attr-defined]
     elif name.startswith("custom_"):  # it has a derivative rule of its own
         return eqn
     elif name == "shard_map":

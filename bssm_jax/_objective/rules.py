@@ -16,8 +16,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
-from bssm_jax._base.jaxprs import bind
+from bssm_jax._base.jaxprs import bind, scan_counts
 from bssm_jax._base.numerics import full_precision
+from bssm_jax._objective.reading.operations import CALLS
 
 Values = dict[Any, Any]  # by the variable of a jaxpr, or by the id of a tracer that has none
 
@@ -42,6 +43,12 @@ def closed(traced: Any) -> Any:
     if not any(map(_needs_rebuilding, traced.eqns)):
         return traced
     return jax.make_jaxpr(partial(_evaluate, traced, {}))(*traced.in_avals)
+
+
+def forward_rule(eqn: core.JaxprEqn) -> Any | None:
+    """The traced rule of a `custom_jvp`, if it has one that closes over no traced value."""
+    rule = _rule(eqn)
+    return None if rule is None or rule.captured else rule.forward
 
 
 def _equations(eqn: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
@@ -155,16 +162,13 @@ def _rebuild(values: Values, eqn: core.JaxprEqn, operands: Sequence[Any]) -> lis
         branches = [partial(_evaluate, branch, values) for branch in params["branches"]]
         if params.get("branches_platforms") is None:
             return lax.switch(operands[0], branches, *operands[1:])
-    if name in ("jit", "closed_call", "remat2", "checkpoint"):
+    if name in CALLS:
         body: Any = partial(_evaluate, params.get("jaxpr") or params["call_jaxpr"], values)
         if "policy" in params:
             body = jax.checkpoint(body, prevent_cse=params["prevent_cse"], policy=params["policy"])
         return body(*operands)
     if name == "scan":
-        if "ft_in" in params:
-            fixed, carried, _ = map(len, params["ft_in"].unpack())
-        else:
-            fixed, carried = params["num_consts"], params["num_carry"]
+        fixed, carried = scan_counts(eqn)
         consts, rest = _cut(operands, fixed)
 
         def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:

@@ -1,7 +1,13 @@
-"""An interpreter that evaluates a function with its kinks smoothed, and as written beside that."""
+"""An interpreter that evaluates a function with its kinks smoothed, and as written beside that.
 
+The values as written come from the user's own equations, and the smoothed ones from the rules.
+"""
+
+import itertools
+import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,127 +15,139 @@ from jax import Array, lax
 from jax.extend import core
 
 from bssm_jax._base import jaxprs, meshes
-from bssm_jax._objective import guards
-from bssm_jax._objective.kinks import Kinks, Site
-from bssm_jax._objective.spellings import Atom, Reader, is_inexact
+from bssm_jax._objective.programs import Program, Site, Step, is_root
+from bssm_jax._objective.reading.operations import Atom, Equation, restated_p
+from bssm_jax._objective.smoother import AtKinks, Smoother, Smoothing, WithMultipliers, with_slopes
 
+__all__ = ["AtKinks", "Smoothing", "interpret", "with_slopes"]
 
-class Smoothing(NamedTuple):
-    """How to smooth the kinks. Each vector has an entry for each multiplier."""
-
-    multipliers: Array
-    mu: Array | None  # μ = 1/ρ. None holds the multipliers fixed, which gives the Lagrangian
-    nudges: Array  # zeros added to the kinks; the gradient in them is each kink's weight in φ
-
-    def part(self, span: slice) -> "Smoothing":
-        return jax.tree.map(lambda a: a[span], self)
-
-
-class AtKinks(NamedTuple):
-    """What an evaluation found at the kinks, entry by entry."""
-
-    arguments: Array
-    multipliers: Array  # the next ones
-    gaps: Array  # σ(t) less its smoothed value, shared evenly among the entries of one kink
-    tied: Array  # whether x lies exactly on the kink
-
-    @classmethod
-    def joined(cls, parts: Sequence["AtKinks"]) -> "AtKinks":
-        return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
-
-
-@jax.custom_jvp
-def with_slopes(value: Array, terms: list[Array], slopes: list[Array]) -> Array:
-    """The value, whose derivative in each term is its slope, summed over the last axis.
-
-    This is the envelope theorem: the derivative of a maximum over y needs none of y.
-    """
-    return value
-
-
-@with_slopes.defjvp
-def _with_slopes_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    pairs = zip(primals[2], tangents[1], strict=True)
-    return with_slopes(*primals), sum(jnp.sum(slope * change, -1) for slope, change in pairs)  # type: ignore[return-value]
+Outputs = tuple[list[Array], list[Array], list[AtKinks]]
+"""The smoothed values, those as written, and what each block of kinks showed."""
 
 
 def interpret(
-    kinks: Kinks, operands: Sequence[Array], smoothing: Smoothing
+    program: Program, operands: Sequence[Array], smoothing: Smoothing
 ) -> tuple[list[Array], list[Array], AtKinks]:
     """The outputs with the kinks smoothed, the outputs as written, and what the kinks showed."""
-    smooth: dict[Atom, Any] = dict(zip(kinks.jaxpr.invars, operands, strict=True))
-    exact: dict[Atom, Any] = {}  # It holds only the variables that a kink has touched.
-    found = []
+    given, start = [], 0
+    for _, shape in program.blocks:
+        part = smoothing.part(slice(start, start := start + math.prod(shape)))
+        given.append(jax.tree.map(partial(jnp.reshape, shape=shape), part))
+    smooth, exact, seen = _run(program, operands, operands, given)
+    return smooth, exact, AtKinks.joined(seen)
+
+
+class _Values:
+    """The variables of one evaluation."""
+
+    def __init__(self, program: Program) -> None:
+        self._touched = program.touched
+        self._smooth: dict[Atom, Any] = {}
+        self._exact: dict[Atom, Any] = {}
+
+    def exact(self, atom: Atom) -> Any:
+        return atom.val if isinstance(atom, core.Literal) else self._exact[atom]
+
+    def is_touched(self, atom: Atom) -> bool:
+        return isinstance(atom, core.Var) and atom in self._touched
+
+    def smooth(self, atom: Atom) -> Any:
+        return self._smooth[atom] if self.is_touched(atom) else self.exact(atom)
+
+    def store(self, atoms: Sequence[Atom], smooth: Sequence[Any], exact: Sequence[Any]) -> None:
+        self._smooth.update(zip(atoms, smooth, strict=False))
+        self._exact.update(zip(atoms, exact, strict=False))
+
+
+def _run(
+    program: Program, smooth: Sequence[Array], exact: Sequence[Array], given: Sequence[Smoothing]
+) -> Outputs:
+    values, blocks, seen = _Values(program), iter(given), []
+    values.store(program.jaxpr.invars, smooth, exact)
+    for step in program.steps:
+        own = list(itertools.islice(blocks, len(step.site.blocks) if step.site else 0))
+        *outputs, found = _step(step, values, own)
+        values.store(step.eqn.outvars, *outputs)
+        seen += found
+    results = program.jaxpr.outvars
+    return list(map(values.smooth, results)), list(map(values.exact, results)), seen
+
+
+def _step(step: Step, values: _Values, given: list[Smoothing]) -> Outputs:
+    eqn, site = step.eqn, step.site
+    if site and site.bodies:
+        inputs = list(map(values.smooth, eqn.invars)), list(map(values.exact, eqn.invars))
+        return (_loop if eqn.primitive.name == "scan" else _branch)(eqn, site, *inputs, given)
+    if eqn.primitive is restated_p:
+        smooth = [_typed(values.smooth(eqn.invars[1]), eqn.outvars[0])] if step.smooth else []
+        return smooth, [values.exact(eqn.invars[0])] if step.exact else [], []
+    exact = jaxprs.bind(step.safe, list(map(values.exact, eqn.invars))) if step.exact else []
+    if not step.smooth:
+        return [], exact, []
+    if site:
+        result, seen = _by_rule(site, eqn.outvars[0], values, given)
+        return [result], exact, seen
+    operands = list(map(values.smooth, eqn.invars))
+    if is_root(eqn) and values.is_touched(eqn.invars[0]):
+        # A smoothed kink lies below the true one, so it may be negative where that is not.
+        spurious = (operands[0] < 0) & (values.exact(eqn.invars[0]) >= 0)
+        operands[0] = jnp.where(spurious, 0, operands[0])
+    return jaxprs.bind(step.safe, operands), exact, []
+
+
+def _by_rule(
+    site: Site, output: Atom, values: _Values, given: list[Smoothing]
+) -> tuple[Array, list[AtKinks]]:
+    assert site.reading is not None and site.reading.formula is not None
+    axes, smoother = output.aval.manual_axis_type.varying, WithMultipliers(given)
 
     def read(atom: Atom) -> Array:
-        return atom.val if isinstance(atom, core.Literal) else smooth[atom]
+        return meshes.admitted(jnp.asarray(values.smooth(atom), atom.aval.dtype), axes)
 
-    def is_touched(atom: Atom) -> bool:
-        return isinstance(atom, core.Var) and atom in exact
-
-    def read_exact(atom: Atom) -> Array:
-        return exact[atom] if is_touched(atom) else read(atom)
-
-    for eqn in kinks.jaxpr.eqns:
-        site = kinks.sites.get(eqn.outvars[0]) if eqn.outvars else None
-        if site is not None or any(map(is_touched, eqn.invars)):
-            outputs = jaxprs.bind(guards.guard(eqn), list(map(read_exact, eqn.invars)))
-            exact.update(zip(eqn.outvars, outputs, strict=True))
-            # A comparison, or a callback that only looks, sees the true values alone.
-            if not any(map(is_inexact, eqn.outvars)):
-                smooth.update(zip(eqn.outvars, outputs, strict=True))
-                continue
-        inputs = list(map(read, eqn.invars))
-        if site is not None:
-            (value,) = jaxprs.bind(eqn, lax.stop_gradient(inputs))
-            smooth[eqn.outvars[0]], seen = _smoothed(site, value, read, smoothing.part(site.span))
-            found.append(seen)
-            continue
-        if eqn.primitive.name in ("pow", "sqrt") and is_touched(eqn.invars[0]):
-            # A smoothed kink lies below the true one, so it may be negative where that is not.
-            inputs[0] = jnp.where((inputs[0] < 0) & (read_exact(eqn.invars[0]) >= 0), 0, inputs[0])
-        smooth.update(zip(eqn.outvars, jaxprs.bind(guards.guard(eqn), inputs), strict=True))
-    outputs = kinks.jaxpr.outvars
-    return list(map(read, outputs)), list(map(read_exact, outputs)), AtKinks.joined(found)
+    result = site.reading.formula(read, smoother if given else Smoother())
+    return _typed(result, output), smoother.seen
 
 
-def _smoothed(site: Site, value: Array, read: Reader, given: Smoothing) -> tuple[Array, AtKinks]:
-    """One kink, whose value before smoothing is known."""
-    kink, dtype, axes = site.kink, value.dtype, meshes.varying(value)
-    multipliers, mu, nudges = jax.tree.map(lambda a: a.reshape(site.shape), given)
+def _typed(value: Array, atom: Atom) -> Array:
+    aval = atom.aval
+    value = jnp.broadcast_to(jnp.asarray(value, aval.dtype), aval.shape)
+    return meshes.retyped(value, aval.manual_axis_type.varying)
 
-    def plain(a: Any) -> Array:
-        return jnp.broadcast_to(meshes.retyped(jnp.asarray(a, multipliers.dtype)), site.shape)
 
-    # An infinite bound or mask is as good as a distant one, and makes no NaN.
-    t, far = plain(kink.argument(read)), float(jnp.finfo(multipliers.dtype).max) ** 0.5
-    t = jnp.where(jnp.isinf(t), jnp.sign(t) * far, t)
-    centred, formula = kink.support.centred(t), kink.factor
-    factor = plain(jnp.asarray(formula(read))[..., None]) if callable(formula) else formula
-    if mu is None:
-        nearest = kink.support.project(0 * t, multipliers, jnp.ones_like(t))
-        y = multipliers + lax.stop_gradient(nearest - multipliers)
-        pull, on = centred, jnp.array(True)
-    else:
-        y = kink.support.project(centred, multipliers, mu)
-        pull, on = mu * (y - multipliers), mu > 0
-    terms = (
-        kink.support.value(centred)
-        - y * centred
-        + (0 if mu is None else pull * (y - multipliers) / 2)
-    )
-    gaps = lax.stop_gradient(jnp.where(on, jnp.mean(terms, -1, keepdims=True), jnp.zeros_like(t)))
+def _loop(
+    eqn: Equation, site: Site, smooth: list[Array], exact: list[Array], given: list[Smoothing]
+) -> Outputs:
+    """A `scan` that carries both kinds of value, and takes each trip's multipliers as inputs."""
+    (body,), (fixed, carried) = site.bodies, jaxprs.scan_counts(eqn)
+    spans = slice(fixed), slice(fixed, fixed + carried), slice(fixed + carried, None)
+    consts, start, rows = ((smooth[span], exact[span]) for span in spans)
 
-    def by_output(a: Array) -> Array:
-        return jnp.broadcast_to(a, site.shape).reshape(*value.shape, -1)
+    def trip(carry: Any, row: Any) -> tuple[Any, Any]:
+        inputs = ([*a, *b, *c] for a, b, c in zip(consts, carry, row[0], strict=True))
+        smooth, exact, seen = _run(body, next(inputs), next(inputs), row[1])
+        return (smooth[:carried], exact[:carried]), (smooth[carried:], exact[carried:], seen)
 
-    moving, slopes = [t, multipliers], [factor * y, factor * pull]
-    if kink.base is not None:
-        moving.append(plain(jnp.asarray(read(kink.base))[..., None]))
-        slopes.append(jnp.ones_like(t))
-    lowered = meshes.retyped(value).astype(t.dtype) - jnp.sum(by_output(factor * gaps), -1)
-    result = with_slopes(lowered, list(map(by_output, moving)), list(map(by_output, slopes)))
-    result += jnp.sum(by_output(factor * nudges), -1)
-    tied = jnp.broadcast_to(kink.support.on_kink(centred), site.shape)
-    seen = AtKinks(*(a.ravel() for a in (centred, y, gaps, tied)))
-    return meshes.retyped(result.astype(dtype), axes), seen
+    options = {key: eqn.params[key] for key in ("length", "reverse", "unroll")}
+    last, (smooth, exact, seen) = lax.scan(trip, start, (rows, given), **options)
+    return [*last[0], *smooth], [*last[1], *exact], seen
+
+
+def _branch(
+    eqn: Equation, site: Site, smooth: list[Array], exact: list[Array], given: list[Smoothing]
+) -> Outputs:
+    """A `cond`. The kinks of a branch that is not taken keep their multipliers."""
+    ends = [0, *itertools.accumulate(len(body.blocks) for body in site.bodies)]
+
+    def taken(index: int) -> Outputs:
+        own = slice(ends[index], ends[index + 1])
+        *outputs, found = _run(site.bodies[index], smooth[1:], exact[1:], given[own])
+        seen = list(map(_idle, given))
+        seen[own] = found
+        return outputs[0], outputs[1], seen
+
+    return lax.switch(exact[0], [partial(taken, index) for index in range(len(site.bodies))])
+
+
+def _idle(given: Smoothing) -> AtKinks:
+    zeros = jnp.zeros_like(given.multipliers)
+    return AtKinks(zeros, lax.stop_gradient(given.multipliers), zeros, zeros > 0)

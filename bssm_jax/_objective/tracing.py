@@ -65,7 +65,7 @@ class Traced(Module):
     def blocks(self) -> list[tuple[Support, tuple[int, ...]]]:
         """The set and the shape of each block of multipliers, in the order of the flat vector."""
         sites = () if self.kinks is None else self.kinks.sites.values()
-        return [(site.kink.support, site.shape) for site in sites]
+        return list(sites)
 
     def __call__(self, x: Array) -> Any:
         return self._outputs(jax.core.eval_jaxpr(self.jaxpr, [], *self._operands(x)))
@@ -78,7 +78,7 @@ class Traced(Module):
         """The outputs with the kinks smoothed, those as written, and what any kinks showed."""
         if self.kinks is None or not self.kinks.sites:
             return (outputs := self(x)), outputs, []
-        smooth, exact, seen = interpret(self.kinks, self._operands(x), smoothing)
+        smooth, exact, seen = interpret(self.kinks.program, self._operands(x), smoothing)
         return self._outputs(smooth), self._outputs(exact), [seen]
 
     @property

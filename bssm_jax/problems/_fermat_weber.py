@@ -10,7 +10,7 @@ from jax import Array, lax, random
 from bssm_jax._base import inputs
 from bssm_jax._base.numerics import dot, eps, norm, ratio, sqrt
 from bssm_jax._base.pytree import Layout
-from bssm_jax._objective.kinks import as_written
+from bssm_jax._objective.reading.operations import as_written
 from bssm_jax.constraints.base import Constraints, Region
 from bssm_jax.constraints.box import Box
 from bssm_jax.constraints.polyhedron import Polyhedron

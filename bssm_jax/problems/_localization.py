@@ -8,7 +8,7 @@ from jax import Array, random
 
 from bssm_jax._base.numerics import norm
 from bssm_jax._base.pytree import is_traced
-from bssm_jax._objective.kinks import as_written
+from bssm_jax._objective.reading.operations import as_written
 from bssm_jax.problems._shared import data
 from bssm_jax.problems._shared.gaps import exact_gaps
 from bssm_jax.problems.base import Problem, own_work

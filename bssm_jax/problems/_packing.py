@@ -10,7 +10,7 @@ from jax import Array, random
 from bssm_jax._base import inputs
 from bssm_jax._base.numerics import eps, sqrt
 from bssm_jax._base.pytree import PyTree, take
-from bssm_jax._objective.kinks import as_written
+from bssm_jax._objective.reading.operations import as_written
 from bssm_jax._schedules.rounds import scores
 from bssm_jax.constraints.box import Box
 from bssm_jax.constraints.nonlinear import Nonlinear

@@ -10,7 +10,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import bssm_jax as bssm
-from bssm_jax._objective.kinks import as_written
+from bssm_jax._objective.reading.operations import as_written
 from bssm_jax._objective.smoothing import Smoothing
 from bssm_jax._objective.supports import Capped
 from bssm_jax._objective.tracing import Traced
@@ -38,7 +38,7 @@ KNOWN = {
     "jitted, with a constant": (jax.jit(lambda r: WEIGHTS * jnp.abs(r)), 6),
     "checkpointed": (jax.checkpoint(jnp.abs), 6),
     "max over an axis": (lambda r: r.reshape(2, 3).max(0), 6),
-    "masked max": (lambda r: jnp.max(r, where=WEIGHTS > 2, initial=-jnp.inf), 7),
+    "masked max": (lambda r: jnp.max(r, where=WEIGHTS > 2, initial=-jnp.inf), 6),
     "∞-norm": (lambda r: jnp.max(jnp.abs(r)), 12),
     "norm": (jnp.linalg.norm, 6),
     "our norm": (lambda r: bssm.norm(r.reshape(3, 2), 1, keepdims=True), 6),

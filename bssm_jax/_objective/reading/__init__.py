@@ -1,0 +1,1 @@
+"""The rules that read a kink off a jaxpr, by what its operations compute."""
