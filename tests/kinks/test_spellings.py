@@ -57,6 +57,12 @@ KNOWN = {
     "reversed sort": (lambda r: jnp.sort(r)[::-1][:2], 6),
     "start of a sort, negated": (lambda r: -jnp.sort(r)[:2], 6),
     "square of a max": (lambda r: jnp.max(r) ** 2, 6),
+    "a comparison as a factor": (lambda r: r * (0.8 - (r < 0)), 6),
+    "a hinge by where": (lambda r: jnp.where(r < 0.1, 0.1 - r, 0), 6),
+    "a drawdown": (lambda r: lax.cummax(r) - r, 36),
+    "a sort with weights": (lambda r: WEIGHTS * jnp.sort(r), 50),
+    "in scan": (lambda r: lax.scan(lambda s, v: (jnp.maximum(s + v, 0), s), 0.0, r)[1], 6),
+    "in cond": (lambda r: lax.cond(WEIGHTS[0] > r[0] * 0, jnp.abs, jnp.exp, r), 6),
 }
 
 

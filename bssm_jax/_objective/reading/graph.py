@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from jax.extend import core
 from bssm_jax._objective.reading import folding
 from bssm_jax._objective.reading.operations import (
     COPIES,
+    SWITCHES,
     Atom,
     Equation,
     is_inexact,
@@ -78,11 +79,15 @@ class Graph:
                 self._known.update(zip(eqn.outvars, folding.folded(eqn, operands), strict=True))
 
     def _follow(self, eqn: Equation) -> None:
-        if eqn.primitive.name == "stop_gradient" or self.tests_validity(eqn):
+        if self.tests_validity(eqn):
+            return
+        if eqn.primitive.name == "stop_gradient":
+            self._jumping.update(eqn.outvars if self.jumps(eqn.invars[0]) else ())
             return
         if any(map(self.moves, eqn.invars)):
             self._moving.update(filter(is_inexact, eqn.outvars))
-        if any(map(self.varies, eqn.invars)):
+        tested = map(self.attached, eqn.invars) if eqn.primitive.name in SWITCHES else eqn.invars
+        if any(map(self.varies, tested)):
             self._jumping.update(v for v in eqn.outvars if not self.moves(v))
 
     def tests_validity(self, eqn: Equation) -> bool:
@@ -106,6 +111,21 @@ class Graph:
         """The `operation` that makes this atom, and its equation."""
         eqn = self._makers.get(atom) if isinstance(atom, core.Var) else None
         return ("", None) if eqn is None else (operation(eqn), eqn)
+
+    def behind(self, atoms: Iterable[Atom], follows: Callable[[Atom], bool]) -> Iterator[Equation]:
+        """The equations that make these atoms and their operands, as far back as it `follows`."""
+        queue = list(filter(follows, atoms))
+        seen = set(queue)
+        for atom in queue:
+            if (eqn := self._makers.get(atom)) is not None:
+                yield eqn
+                queue += (inner := [v for v in eqn.invars if follows(v) and v not in seen])
+                seen.update(inner)
+
+    def attached(self, atom: Atom) -> Atom:
+        """The atom without its `stop_gradient`, which means nothing to a comparison."""
+        name, eqn = self.maker(atom)
+        return eqn.invars[0] if name == "stop_gradient" else atom
 
     def position(self, atom: Atom) -> int:
         """A number for the atom. Those of variables follow the order of evaluation."""

@@ -22,6 +22,7 @@ def _names(text: str) -> frozenset[str]:
 
 CALLS = _names("jit closed_call eval_jaxpr remat2")
 COMPARISONS = _names("eq ge gt le lt ne")
+SWITCHES = COMPARISONS | {"sign"}
 COPIES = _names("convert_element_type copy pvary")
 
 MOVES = _names("""
@@ -49,6 +50,11 @@ SMOOTH = (MONOTONE - _names("cummax cummin max min reduce_max reduce_min sqrt"))
     sharding_constraint sin sinh square sub tan triangular_solve tridiagonal_solve
 """)
 """They have no kink in their floating operands. Any other primitive may have one."""
+
+TOTAL = (COMPARISONS | COPIES | MOVES).union(
+    _names("abs add cos dot_general max min mul neg reduce_sum select_n sign sin square sub tanh")
+)
+"""They have a finite value and slope wherever their operands are finite."""
 
 ELEMENTWISE = COMPARISONS | _names("""
     abs add add_any and ceil clamp convert_element_type copy div floor integer_pow max min mul neg

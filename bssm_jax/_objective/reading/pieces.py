@@ -7,6 +7,7 @@ results is carried out on each piece. Whether t divides A − B is settled on po
 
 import contextlib
 import itertools
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -26,7 +27,7 @@ from bssm_jax._objective.reading.graph import (
     long_axes,
     placed,
 )
-from bssm_jax._objective.reading.operations import Atom, Equation, is_real, operation
+from bssm_jax._objective.reading.operations import TOTAL, Atom, Equation, is_real, operation
 from bssm_jax._objective.reading.polynomials import Polynomial, Symbol
 from bssm_jax._objective.reading.switches import Sides, Switched
 from bssm_jax._objective.smoother import Smoother
@@ -109,9 +110,18 @@ def _factors(algebra: Algebra, k: Polynomial, t: Polynomial) -> Signs:
         algebra.quotient(k, t)
         return frozenset()
     # Smoothing uses each piece beyond its side, where a factor such as log t has no value.
-    if any(symbol.moves for symbol in k.symbols - t.symbols):
+    others = (algebra.graph.atom(symbol.position) for symbol in k.symbols - t.symbols)
+    if not _are_defined_everywhere(algebra.graph, others):
         raise Unknown
     return EITHER
+
+
+def _are_defined_everywhere(graph: Graph, atoms: Iterable[Atom]) -> bool:
+    def is_total(eqn: Equation) -> bool:
+        is_scaling = eqn.primitive.name == "div" and not graph.moves(eqn.invars[1])
+        return is_scaling or eqn.primitive.name in TOTAL
+
+    return all(map(is_total, graph.behind(atoms, graph.moves)))
 
 
 def _reading(sides: Sides, k: Polynomial, factors: Signs, is_hinge: bool, extends: bool) -> Reading:
@@ -123,10 +133,8 @@ def _reading(sides: Sides, k: Polynomial, factors: Signs, is_hinge: bool, extend
             return placed(read(atom).astype(dtype), axes, len(shape))
 
         def array(symbol: Symbol) -> Any:
-            atom, axes = sides.graph.atom(symbol.position), symbol.axes
-            return (
-                sides.value(atom, axes, symbol.side[0], leaf) if symbol.side else leaf(atom, axes)
-            )
+            atom, axes, side = sides.graph.atom(symbol.position), symbol.axes, symbol.side
+            return sides.value(atom, axes, side[0], leaf) if side else leaf(atom, axes)
 
         t, factor = jnp.broadcast_to(sides.argument(leaf), shape), k.at(array)
         below = sides.piece(-1, leaf)

@@ -18,9 +18,7 @@ from bssm_jax._objective.reading.folding import Unknown
 from bssm_jax._objective.reading.graph import Graph
 from bssm_jax._objective.reading.operations import (
     CALLS,
-    COMPARISONS,
-    COPIES,
-    MOVES,
+    TOTAL,
     Atom,
     Equation,
     operation,
@@ -32,9 +30,6 @@ Restatement = tuple[Callable[..., Sequence[Array]], Sequence[Atom]]
 
 # The rule of each is the derivative of its body, but for its choice of a slope at a kink.
 _TRUSTED = (jax.nn.relu, 1), (jax.nn.relu6, 1), (numerics.sqrt, 1), (jnp.hypot, 2)
-# These are cheap, and have a finite value and slope wherever their operands are finite.
-_HARMLESS = COMPARISONS | COPIES | MOVES | {"abs", "add", "max", "min", "mul", "neg"}
-_HARMLESS |= {"reduce_sum", "select_n", "square", "sub"}
 
 
 def flat(function: Any) -> core.Jaxpr:
@@ -70,11 +65,15 @@ def _restatement(graph: Graph, eqn: Equation) -> Restatement | None:
 
 
 def _has_harmless_branches(cond: Equation) -> bool:
+    """Whether it costs little and can make no NaN to run every branch."""
+
     def is_harmless(eqn: Equation) -> bool:
-        name = operation(eqn)
+        name = eqn.primitive.name
         if name == "div":
             return isinstance(eqn.invars[1], core.Literal)
-        return name in _HARMLESS or (name == "integer_pow" and eqn.params["y"] > 0)
+        if name == "integer_pow":
+            return eqn.params["y"] > 0
+        return name in TOTAL and name != "dot_general"
 
     return all(is_harmless(eqn) for branch in cond.params["branches"] for eqn in flat(branch).eqns)
 

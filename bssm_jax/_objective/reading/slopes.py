@@ -46,13 +46,5 @@ def squared(graph: Graph, eqn: Equation) -> Atom | None:
 
 def jumps_behind(graph: Graph, atom: Atom) -> list[Equation]:
     """The equations, such as a comparison or an `argmax`, by which x makes this atom jump."""
-    found, queue, seen = [], [atom], {atom}
-    for variable in queue:
-        if (eqn := graph.maker(variable)[1]) is None:
-            continue
-        if any(map(graph.moves, eqn.invars)):
-            found.append(eqn)
-        inner = [v for v in eqn.invars if graph.jumps(v) and v not in seen]
-        queue += inner
-        seen.update(inner)
-    return found
+    eqns = graph.behind([atom], graph.jumps)
+    return [eqn for eqn in eqns if any(graph.moves(graph.attached(v)) for v in eqn.invars)]

@@ -5,16 +5,16 @@ import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend import core
 
 from bssm_jax._objective.reading import folding
 from bssm_jax._objective.reading.algebra import Algebra, arithmetic
 from bssm_jax._objective.reading.graph import Axes, Graph, long_axes, operands
 from bssm_jax._objective.reading.operations import (
-    COMPARISONS,
     ELEMENTWISE,
+    SWITCHES,
     Atom,
     Equation,
     is_real,
@@ -28,15 +28,15 @@ Leaf = Callable[[Atom, Axes], Any]
 
 _REACH = 12  # A switch is followed through so many operations.
 _UNFOLDING = 3  # |t| is looked for so many operations deep in a piece.
+_OF_SLOPES: dict[str, Callable[[Any], Any]] = {"abs": abs, "stop_gradient": lax.stop_gradient}
 _CARRIERS = ELEMENTWISE | {"broadcast_in_dim", "reshape", "squeeze", "transpose"}
 
 
 def is_switch(graph: Graph, eqn: Equation) -> bool:
-    name = eqn.primitive.name
-    if (name not in COMPARISONS and name != "sign") or not operation(eqn):
+    if eqn.primitive.name not in SWITCHES or not operation(eqn):
         return False
     compares_reals = is_real(eqn.invars[0]) and not graph.tests_validity(eqn)
-    return compares_reals and any(map(graph.moves, eqn.invars))
+    return compares_reals and any(graph.moves(graph.attached(v)) for v in eqn.invars)
 
 
 class Switched:
@@ -83,7 +83,7 @@ class Sides:
         self, switched: Switched, algebra: Algebra, output: Atom, switch: Switch, sign: float
     ) -> None:
         self.switched, self.algebra, self.graph = switched, algebra, algebra.graph
-        self.output, self.compared, self.sign = output, operands(*switch), sign
+        self.output, self.compared, self.sign = output, self._tested(*switch), sign
         self.unfolds = False
         self.t = self.argument(algebra.of)
         self._lines: dict[Any, tuple[float, float] | None] = {}
@@ -107,8 +107,12 @@ class Sides:
         parts = operands(eqn, inner_axes)
         if name == "select_n" and (index := self._constant(*parts[0], side, False)) is not None:
             return self.value(*parts[1 + int(index)], side, leaf, depth)
-        if name == "abs" and is_real(parts[0][0]):
-            return self._absolute(eqn, inner_axes, side, leaf)
+        is_fixed = is_real(parts[0][0]) and not self.graph.moves(parts[0][0])
+        if name in _OF_SLOPES and self._is_switched(inner) and is_fixed:
+            return self._slope(eqn, inner_axes, side, leaf)
+        if name == "abs" and self.unfolds and is_real(parts[0][0]):
+            sign = self._sign_of(eqn, inner_axes, side, False)
+            return leaf(atom, axes) if sign is None else sign * leaf(*parts[0])
         is_read = inner is not self.output and inner in self.algebra.opaque
         if is_read or (function := arithmetic(self.graph, eqn)) is None:
             return leaf(atom, axes)
@@ -123,18 +127,20 @@ class Sides:
         index = self._constant(*which, side, True)
         return None if index is None else self.algebra.of(*cases[int(index)])
 
+    def _tested(self, eqn: Equation, axes: Axes) -> list[tuple[Atom, Axes]]:
+        parts = operands(eqn, axes)
+        is_test = eqn.primitive.name in SWITCHES
+        return [(self.graph.attached(v), own) for v, own in parts] if is_test else parts
+
     def _is_switched(self, atom: Atom) -> bool:
         return atom is self.output or atom in self.switched
 
-    def _absolute(self, eqn: Equation, axes: Axes, side: int, leaf: Leaf) -> Any:
-        (output,), (operand,) = eqn.outvars, operands(eqn, axes)
-        if output in self.switched and not self.graph.moves(output):
-            # This is a slope that is not known, as in |τ − (t < 0)|.
-            slope = self.value(*operand, side, leaf)
-            is_symbolic = isinstance(slope, Polynomial)
-            return self.algebra.symbol(output, axes, side) if is_symbolic else jnp.abs(slope)
-        sign = self._sign_of(eqn, axes, side, False) if self.unfolds else None
-        return leaf(output, axes) if sign is None else sign * leaf(*operand)
+    def _slope(self, eqn: Equation, axes: Axes, side: int, leaf: Leaf) -> Any:
+        """A function of a slope that is not known, as |τ − (t < 0)| is."""
+        inner = self.value(*operands(eqn, axes)[0], side, leaf)
+        if isinstance(inner, Polynomial):
+            return self.algebra.symbol(eqn.outvars[0], axes, side)
+        return _OF_SLOPES[eqn.primitive.name](inner)
 
     def _constant(self, atom: Atom, axes: Axes, side: int, implied: bool) -> float | None:
         """The atom's value on this side, if that is a known number."""
@@ -160,7 +166,7 @@ class Sides:
         if (key := (eqn.outvars[0], axes)) not in self._lines:
             self._lines[key] = None
             with contextlib.suppress(folding.Unknown):
-                tested = _difference(operands(eqn, axes), self.algebra.of)
+                tested = _difference(self._tested(eqn, axes), self.algebra.of)
                 self._lines[key] = self.algebra.line(tested, self.t)
         if (line := self._lines[key]) is None:
             return None

@@ -14,7 +14,14 @@ from jax.extend import core
 
 from bssm_jax._objective.reading import folding
 from bssm_jax._objective.reading.graph import EITHER, FALLING, Graph, Signs
-from bssm_jax._objective.reading.operations import COPIES, MOVES, Atom, Equation, operation
+from bssm_jax._objective.reading.operations import (
+    COPIES,
+    MOVES,
+    Atom,
+    Equation,
+    operation,
+    restated_p,
+)
 
 _LINEAR = COPIES | MOVES | {"add", "div", "dot_general", "mul", "neg", "reduce_sum", "sub"}
 
@@ -29,7 +36,7 @@ def sampled(graph: Graph, atom: Atom, reached: Mapping[Atom, Signs]) -> tuple[np
     for eqn in graph.jaxpr.eqns:
         used = [v for v in eqn.invars if _is_variable(v) and v in inside]
         if used and any(v in reached for v in eqn.outvars):
-            if _is_followed(graph, eqn, used, atom.aval.size):
+            if _is_followed(graph, eqn, atom.aval.size):
                 eqns.append(eqn)
                 inside.update(eqn.outvars)
             else:
@@ -44,12 +51,14 @@ def _is_variable(atom: Atom) -> bool:
     return isinstance(atom, core.Var)
 
 
-def _is_followed(graph: Graph, eqn: Equation, used: list[Atom], size: int) -> bool:
+def _is_followed(graph: Graph, eqn: Equation, size: int) -> bool:
     name = operation(eqn)
+    if eqn.primitive is restated_p:
+        return True
     if name not in _LINEAR or (name == "div" and graph.moves(eqn.invars[1])):
         return False
     largest = max(v.aval.size for v in (*eqn.invars, *eqn.outvars))
-    if largest > max(4 * size, 4096) or all(v.aval.size == 1 for v in used):
+    if largest > max(4 * size, 4096):
         return False
     if name not in MOVES:
         return all(v.aval.dtype.kind != "c" for v in eqn.outvars)
@@ -103,6 +112,8 @@ class _Pass:
     def _slope(self, eqn: Equation, index: int, outer: list[np.ndarray]) -> np.ndarray:
         """The slope in one operand, from those in the outputs."""
         name, shape, slope = eqn.primitive.name, eqn.invars[index].aval.shape, outer[0]
+        if eqn.primitive is restated_p:
+            return index * slope
         if name in MOVES:
             return self._gathered(eqn, index, outer)
         if name == "reduce_sum":
