@@ -63,6 +63,7 @@ ENTRYWISE = """
     where(r > 0, a * abs(r), b * abs(s)) | where(~(r > 0), -r, 0) | where(r == 0, 1, r)
     r * (a - (lax.stop_gradient(r) <= 0)) | r * lax.stop_gradient((r > 0) - .3)
     where(abs(r) < w, 0, jnp.sign(r) * (abs(r) - w)) | r * jnp.sign(lax.stop_gradient(r))
+    jnp.select([r > 1, r > 0], [3 * r - 2, r]) | jnp.select([r > 0, s > 0], [r, -r], s)
     where(s.sum() > 0, s.sum() * w, 0) + r | where(r.sum() > 0, r, 0)
     jnp.hypot(r, s) | jnp.hypot(r, a) | hypot(r, s) | abs(r + 1j * s) | abs((r + 1j * s) * (a + 1j))
     jnp.sqrt(r**2 + w * s**2) | (r * r / w + jnp.square(s) + 1e-9) ** .5 | jnp.sqrt(r**2 + w)

@@ -158,6 +158,7 @@ class _Search:
             self.sites[output] = site
         elif reading.switches:  # It must switch by the smoothed values, to stay continuous.
             self.sites[output] = _measured(reading)._replace(blocks=())
+        self.unseen += [] if reading.is_complete else [eqn]
         for atom, slope in reading.inputs:
             self._reach(atom, times(signs, slope))
         return True

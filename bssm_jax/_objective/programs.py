@@ -8,7 +8,14 @@ from jax.extend import core
 
 from bssm_jax._objective import guards
 from bssm_jax._objective.reading.graph import Graph, Reading
-from bssm_jax._objective.reading.operations import Atom, Equation, as_written_p, is_real, restated_p
+from bssm_jax._objective.reading.operations import (
+    Atom,
+    Equation,
+    as_written_p,
+    is_real,
+    references,
+    restated_p,
+)
 from bssm_jax._objective.smoother import Block
 
 
@@ -77,7 +84,7 @@ def _touched(graph: Graph, sites: Mapping[Atom, Site], is_inner: bool) -> set[At
     for eqn in graph.jaxpr.eqns:
         site = sites.get(eqn.outvars[0]) if eqn.outvars else None
         reads = site.reads if site else _smoothed_operands(eqn)
-        if eqn.primitive is as_written_p:
+        if eqn.primitive is as_written_p or references(eqn):
             continue
         if (site and site.blocks) or not touched.isdisjoint(_variables(reads)):
             outputs = eqn.outvars[:1] if site and site.reading else eqn.outvars

@@ -19,11 +19,23 @@ def top_two_by_threshold(x):
     return 2 * threshold + jnp.sum(jax.nn.relu(x - threshold))
 
 
+@jax.custom_jvp
+def hidden_abs(x):
+    return jnp.abs(x)
+
+
+hidden_abs.defjvps(lambda change, _, x: jnp.sign(x) * change)
+
 FAULTS = {
     "concave g": (lambda x: x @ x - 2 * x[0] ** 2, square, "not convex", "g"),
     "wavy h": (square, lambda x: jnp.sum(jnp.sin(x)), "not convex", "h"),
-    "swapped": (lambda x: jax.lax.map(jnp.abs, x).sum() + x @ x, square, "kink", "g"),
-    "hidden beside known": (lambda x: jnp.max(x) + jax.lax.cummax(x).sum(), None, "kink", "g"),
+    "swapped": (lambda x: hidden_abs(x).sum() + x @ x, square, "kink", "g"),
+    "hidden beside known": (
+        lambda x: jnp.max(x) + hidden_abs(jnp.diff(x)).sum(),
+        None,
+        "kink",
+        "g",
+    ),
     "where": (square, lambda x: jnp.sum(jnp.where(x > 0, x * jnp.sqrt(x), 0)), "nan gradient", "h"),
     "relus": (
         square,
@@ -52,6 +64,7 @@ def test_faults_are_found(dtype, name):
     assert all(word in str(report) for word in ("Witness", "Fix", "proves nothing"))
     if name == "swapped":
         assert np.abs(report.findings[0].witness).min() < 1e-5
+        assert f"`custom_jvp_call` at {__file__}:{g.__code__.co_firstlineno}:" in str(report)
 
 
 @pytest.mark.slow
@@ -96,4 +109,4 @@ def test_a_kink_that_the_solver_handles_is_no_fault():
     def g(x):
         return jnp.max(jnp.abs(x - 1)) + jnp.linalg.norm(x) + jnp.sum(jax.nn.relu(jnp.diff(x)))
 
-    assert bssm.check(g, None, [1.0, 2, 3]).ok
+    assert bssm.check(lambda x: g(x) + jax.lax.cummax(x).sum(), None, [1.0, 2, 3]).ok

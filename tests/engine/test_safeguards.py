@@ -127,7 +127,7 @@ def test_kinks_that_are_never_smoothed_cost_no_finer_steps():
     bs = As @ rng.normal(size=10) + rng.laplace(size=(10, 200))
 
     def without_kinks(r):
-        return jnp.where(r**2 < 1, r**2 / 2, jnp.sign(r) * r - 0.5)
+        return jnp.where(r**2 < 1, r**2 / 2, jnp.copysign(1, r) * r - 0.5)
 
     def evaluations(loss):
         def solve(A, b):

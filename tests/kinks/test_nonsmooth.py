@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 from scores.nonsmooth import runs
 
 import bssm_jax as bssm
+from bssm_jax._objective.reading.operations import as_written
 
 slow = pytest.mark.slow
 NONSMOOTH = bssm.BSSM.nonsmooth()
@@ -25,8 +26,8 @@ def test_the_standard_set(dtype, name):
 
 
 def deviations(x, A, b):
-    """A loop hides its kinks from the solver."""
-    return jnp.sum(jax.lax.map(jnp.abs, A @ x - b))
+    """Its kinks are hidden from the solver."""
+    return jnp.sum(as_written(jnp.abs)(A @ x - b))
 
 
 @pytest.mark.parametrize(

@@ -51,6 +51,7 @@ BLOCKS = {
     "a factor that x moves": (lambda r: jnp.where(r > 0, r * jnp.cos(r[0]), 0), [HINGE]),
     "one condition": (lambda r: jnp.where(r[0] > 0, r[0] * DATA, 0), [HINGE]),
     "three pieces": (lambda r: jnp.where(r > 1, r - 1, jnp.where(r < -1, -1 - r, 0)), [HINGE] * 2),
+    "select": (lambda r: jnp.select([r > 1, r > 0], [3 * r - 2, r]), [HINGE] * 2),
     "cond under vmap": (jax.vmap(lambda v: lax.cond(v > 0, lambda: v, lambda: -v)), [HINGE]),
     "cond in map": (
         lambda r: lax.map(lambda v: lax.cond(v > 0, lambda: v, lambda: -v), r),
@@ -127,6 +128,7 @@ UNSEEN = {
     "the entry before the largest": (lambda r: r[jnp.argmax(r) - 1], "argmax"),
     "a quadratic form": (lambda r: jnp.sqrt(r @ np.tri(6) @ r), "sqrt"),
     "a rule of the user's": (with_another_rule(relu), "custom_jvp_call"),
+    "hypot with data": (lambda r: jnp.hypot(r, DATA - 1), "select_n"),
     "a new primitive": (strange_p.bind, "strange"),
 }
 
@@ -137,6 +139,17 @@ def test_what_no_rule_reads_is_named_with_its_line(name):
     found = traced(function).kinks
     assert not found.size and not found.complete and found.unseen[0].operation == operation
     assert found.unseen[0].line.startswith(__file__)
+
+
+def test_a_reference_is_written_once_and_as_the_user_has_it():
+    def function(r):
+        total = jax.new_ref(jnp.abs(r))
+        total[...] += r
+        return total[...]
+
+    f, ones = traced(function), jnp.ones(6)
+    both = jax.jit(lambda r: f.smoothed(r, Smoothing(0 * ones, ones, 0 * ones))[:2])(ones)
+    assert both == (12, 12) and not f.kinks.complete
 
 
 def test_a_rule_declines_a_parameter_that_it_does_not_know():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from bssm_jax._objective.reading.operations import MOVES, Equation, is_real, operation
+from bssm_jax._objective.reading.operations import COPIES, MOVES, Equation, is_real, operation
 
 LARGEST = 2**22  # No array with more distinct entries than this is worked out.
 
@@ -90,7 +90,7 @@ def _round(a: Any, rounding_method: Any) -> Any:
 
 
 _ENTRYWISE: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("convert_element_type", "copy", "pvary", "stop_gradient"), np.asarray),
+    **dict.fromkeys((*COPIES, "stop_gradient"), np.asarray),
     **{"abs": np.abs, "ceil": np.ceil, "floor": np.floor, "neg": np.negative, "sign": np.sign},
     **{"add": np.add, "div": np.divide, "mul": np.multiply, "sub": np.subtract},
     **{"max": np.maximum, "min": np.minimum, "sqrt": np.sqrt, "square": np.square},

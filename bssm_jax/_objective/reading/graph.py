@@ -21,6 +21,7 @@ from bssm_jax._objective.reading.operations import (
     is_inexact,
     is_real,
     operation,
+    references,
 )
 from bssm_jax._objective.smoother import Smoother
 
@@ -48,6 +49,7 @@ class Reading(NamedTuple):
     factors: Signs = frozenset()  # its slope in its kinks
     has_smooth_square: bool = False  # as a norm has, and a hinge
     switches: bool = False  # whether the equation as written rests on a comparison
+    is_complete: bool = True  # whether it can have no kink but those of the formula
 
 
 class Graph:
@@ -85,7 +87,7 @@ class Graph:
             self._jumping.update(eqn.outvars if self.jumps(eqn.invars[0]) else ())
             return
         if any(map(self.moves, eqn.invars)):
-            self._moving.update(filter(is_inexact, eqn.outvars))
+            self._moving.update(filter(is_inexact, eqn.outvars), references(eqn))
         tested = map(self.attached, eqn.invars) if eqn.primitive.name in SWITCHES else eqn.invars
         if any(map(self.varies, tested)):
             self._jumping.update(v for v in eqn.outvars if not self.moves(v))

@@ -49,7 +49,8 @@ def _hypotenuse(graph: Graph, eqn: Equation) -> Reading | None:
         return None
     shape, atoms = output.aval.shape, [atom for atom, _ in sides]
     if not all(map(graph.moves, atoms)):
-        return Reading(None, [(v, EITHER) for v in atoms])
+        is_rounded = any(graph.number(v) for v in atoms)
+        return Reading(None, [(v, EITHER) for v in atoms], is_complete=is_rounded)
 
     def formula(read: Reader, smoother: Smoother) -> Array:
         a, b = (jnp.broadcast_to(placed(read(v), axes, len(shape)), shape) for v, axes in sides)

@@ -23,7 +23,7 @@ def _names(text: str) -> frozenset[str]:
 CALLS = _names("jit closed_call eval_jaxpr remat2")
 COMPARISONS = _names("eq ge gt le lt ne")
 SWITCHES = COMPARISONS | {"sign"}
-COPIES = _names("convert_element_type copy pvary")
+COPIES = _names("convert_element_type copy pvary reshard")
 
 MOVES = _names("""
     broadcast_in_dim concatenate dynamic_slice gather pad reshape rev slice split squeeze stack
@@ -46,7 +46,7 @@ SMOOTH = (MONOTONE - _names("cummax cummin max min reduce_max reduce_min sqrt"))
     conv_general_dilated cos cosh cumlogsumexp cumprod device_put digamma div dot_general erf
     erf_inv erfc exp2 fft igamma igammac imag integer_pow lgamma log2 lu mul name neg
     one_minus_square optimization_barrier polygamma polynomial psum psum_invariant qr real
-    reduce_prod reduce_window_sum reshard retype rsqrt scatter scatter-mul scatter-sub
+    reduce_prod reduce_window_sum retype rsqrt scatter scatter-mul scatter-sub
     sharding_constraint sin sinh square sub tan triangular_solve tridiagonal_solve
 """)
 """They have no kink in their floating operands. Any other primitive may have one."""
@@ -62,7 +62,7 @@ ELEMENTWISE = COMPARISONS | _names("""
 """)
 
 PARAMETERS: dict[str, frozenset[str]] = {
-    **dict.fromkeys(ELEMENTWISE | _names("exp real"), frozenset()),
+    **dict.fromkeys(ELEMENTWISE | _names("exp real reshard"), frozenset()),
     **dict.fromkeys(_names("argmax argmin"), _names("axes index_dtype")),
     **dict.fromkeys(_names("cummax cummin cumsum"), _names("axis reverse")),
     **dict.fromkeys(_names("pvary reduce_max reduce_min reduce_sum"), _names("axes")),
@@ -95,8 +95,8 @@ PARAMETERS: dict[str, frozenset[str]] = {
 
 # These change the rounding or the placement of a result, or the order of equal entries.
 _INCIDENTAL = _names("""
-    accuracy indices_are_sorted is_stable out_dtype out_sharding precision preferred_element_type
-    sharding unique_indices weak_type
+    accuracy concrete_mesh dst_sharding indices_are_sorted is_stable out_dtype out_sharding
+    precision preferred_element_type sharding unique_indices weak_type
 """)
 
 
@@ -128,6 +128,11 @@ def is_inexact(atom: Atom) -> bool:
 
 def is_real(atom: Atom) -> bool:
     return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, jnp.floating)
+
+
+def references(eqn: Equation) -> list[Atom]:
+    """The mutable arrays that the equation makes, reads or writes."""
+    return [v for v in (*eqn.invars, *eqn.outvars) if isinstance(v.aval, jax.ref.AbstractRef)]
 
 
 def _marker(name: str) -> core.Primitive:

@@ -57,11 +57,32 @@ def _restatement(graph: Graph, eqn: Equation) -> Restatement | None:
         return lambda lower, r, upper: [jnp.minimum(jnp.maximum(r, lower), upper)], eqn.invars
     if name == "cond" and graph.jumps(eqn.invars[0]) and _has_harmless_branches(eqn):
         return _as_select(eqn.params["branches"]), eqn.invars
+    if name == "select_n" and (conditions := _first_true_of(graph, eqn)):
+        return _as_nested, [*conditions, *eqn.invars[1:]]
     if name in ("dynamic_slice", "gather") and any(map(graph.jumps, eqn.invars[1:])):
         with contextlib.suppress(Unknown):
             function, key = indexing.by_order(graph, eqn)
             return lambda key: [function(key).astype(eqn.outvars[0].aval.dtype)], [key]
     return None
+
+
+def _first_true_of(graph: Graph, select: Equation) -> list[Atom]:
+    """The conditions, if the first that holds decides the case, as in `jnp.select`."""
+    name, first = graph.maker(graph.source(select.invars[0]))
+    if name != "argmax" or not graph.jumps(select.invars[0]):
+        return []
+    name, stack = graph.maker(first.invars[0])
+    if name != "stack" or tuple(first.params["axes"]) != (stack.params["axis"],):
+        return []
+    fits = stack.outvars[0].aval.dtype == bool and len(stack.invars) == len(select.invars) - 1
+    return stack.invars if fits and graph.number(stack.invars[0]) == 0 else []
+
+
+def _as_nested(*operands: Array) -> list[Array]:
+    conditions, (result, *cases) = operands[1 : len(operands) // 2], operands[len(operands) // 2 :]
+    for condition, case in zip(conditions[::-1], cases[::-1], strict=True):
+        result = lax.select(condition, case, result)
+    return [result]
 
 
 def _has_harmless_branches(cond: Equation) -> bool:
