@@ -27,13 +27,13 @@ def _norm(formula: Callable[[Reader, Smoother], Array], inputs: Sequence[Atom]) 
     return Reading(formula, [(v, EITHER) for v in inputs], RISING, has_smooth_square=True)
 
 
-def _length(smoother: Smoother, t: Array) -> Array:
-    return smoother.support(Ball(), t, norm(lax.stop_gradient(t), -1))
-
-
 def modulus(graph: Graph, eqn: Equation) -> Reading:
     (z,) = eqn.invars
-    return _norm(lambda read, smoother: _length(smoother, parts(read(z))), [z])
+
+    def formula(read: Reader, smoother: Smoother) -> Array:
+        return smoother.support(Ball(), parts(read(z)), jnp.abs(lax.stop_gradient(read(z))))
+
+    return _norm(formula, [z])
 
 
 def selected(graph: Graph, eqn: Equation) -> Reading | None:
@@ -80,7 +80,7 @@ def _root_of(graph: Graph, s: Atom, least: float = 0, clips: bool = False) -> Re
 
     def formula(read: Reader, smoother: Smoother) -> Array:
         t, rest = squares(read)
-        length = _length(smoother, t)
+        length = smoother.support(Ball(), t, norm(lax.stop_gradient(t), -1))
         if rest is not None:
             plain = norm(t, -1)
             rest = jnp.where(rest < -(plain**2), -(plain**2), rest) if clips else rest

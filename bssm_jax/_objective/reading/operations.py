@@ -96,7 +96,7 @@ PARAMETERS: dict[str, frozenset[str]] = {
 # These change the rounding or the placement of a result, or the order of equal entries.
 _INCIDENTAL = _names("""
     accuracy concrete_mesh dst_sharding indices_are_sorted is_stable out_dtype out_sharding
-    precision preferred_element_type sharding unique_indices weak_type
+    precision preferred_element_type reduction_order sharding unique_indices weak_type
 """)
 
 

@@ -41,9 +41,9 @@ def sampled(graph: Graph, atom: Atom, reached: Mapping[Atom, Signs]) -> tuple[np
                 inside.update(eqn.outvars)
             else:
                 ends.update(used)
-    ends = sorted(ends & inside & reached.keys(), key=graph.position)  # type: ignore[assignment]
+    last = sorted(ends & inside & reached.keys(), key=graph.position)
     passes = [_Pass(graph, power) for power in (1, -1)]
-    samples = [each.back(eqns, {v: reached[v] for v in ends}, inside, atom) for each in passes]
+    samples = [each.back(eqns, {v: reached[v] for v in last}, inside, atom) for each in passes]
     return np.stack(samples), passes[0].guessed
 
 
