@@ -185,7 +185,7 @@ COLLECTED = {
         lambda r: cp.dotsort(cp.abs(r), np.linspace(2, 1, 60)),
     ),
 }
-"""Functions of optax and JAX, and idioms of public code, gathered after the rules were written."""
+"""Functions of optax and JAX, and idioms of public code."""
 
 
 def verdict(loss, peer, seed=0):

@@ -40,6 +40,11 @@ def grid(r):
     return r.reshape(2, 3)
 
 
+def masked_norm(r, axis, tested=None):
+    zero = jnp.all(r == 0, axis if tested is None else tested, keepdims=True)
+    return jnp.where(zero.squeeze(), 0, jnp.linalg.norm(jnp.where(zero, 1, r), axis=axis))
+
+
 BLOCKS = {
     "a quantile's level from the data": (lambda r: r * (DATA - (r < 0)), [HINGE]),
     "a detached mask": (lambda r: r * lax.stop_gradient((r >= 0) - DATA), [HINGE]),
@@ -76,6 +81,7 @@ BLOCKS = {
     "std": (jnp.std, [(Ball(), (6,))]),
     "a tree's norm": (lambda r: optax.tree.norm([r[:2], r[2:]]), [(Ball(), (6,))]),
     "einsum": (lambda r: jnp.einsum("ij,ij->i", grid(r), grid(r)) ** 0.5, [(Ball(), (2, 3))]),
+    "a masked norm": (lambda r: masked_norm(grid(r), 0), [(Ball(), (3, 2))]),
     "weights": (lambda r: jnp.sqrt(DATA @ r**2), [(Ball(), (6,))]),
     "groups": (
         lambda r: jnp.sqrt(jax.ops.segment_sum(r**2, np.arange(6) % 2, 2)),
@@ -150,6 +156,14 @@ def test_a_reference_is_written_once_and_as_the_user_has_it():
     f, ones = traced(function), jnp.ones(6)
     both = jax.jit(lambda r: f.smoothed(r, Smoothing(0 * ones, ones, 0 * ones))[:2])(ones)
     assert both == (12, 12) and not f.kinks.complete
+
+
+@pytest.mark.parametrize(("axis", "tested"), [(0, 0), (1, 1), (0, 1)])
+def test_a_masked_norm_is_read_only_if_the_mask_fits(axis, tested):
+    f = traced(lambda r: DATA[:2] * masked_norm(r.reshape(2, 2), axis, tested), 4)
+    both = jax.jit(lambda r: f.smoothed(r, Smoothing(*jnp.zeros((3, 4))))[:2])
+    assert_allclose(*both(jnp.array([0.0, 0, 3, 4])), rtol=1e-6)
+    assert f.kinks.complete == (axis == tested)
 
 
 def test_a_rule_declines_a_parameter_that_it_does_not_know():

@@ -12,12 +12,17 @@ from bssm_jax._objective.reading.algebra import exponent
 from bssm_jax._objective.reading.graph import (
     EITHER,
     RISING,
+    Axes,
     Graph,
     Reader,
     Reading,
+    long_axes,
+    merged,
+    operands,
     placed,
 )
 from bssm_jax._objective.reading.operations import Atom, Equation, operation
+from bssm_jax._objective.reading.slopes import squared
 from bssm_jax._objective.reading.squares import parts, sum_of_squares
 from bssm_jax._objective.smoother import Smoother
 from bssm_jax._objective.supports import Ball
@@ -25,6 +30,10 @@ from bssm_jax._objective.supports import Ball
 
 def _norm(formula: Callable[[Reader, Smoother], Array], inputs: Sequence[Atom]) -> Reading:
     return Reading(formula, [(v, EITHER) for v in inputs], RISING, has_smooth_square=True)
+
+
+def _length(smoother: Smoother, t: Array) -> Array:
+    return smoother.support(Ball(), t, norm(lax.stop_gradient(t), -1))
 
 
 def modulus(graph: Graph, eqn: Equation) -> Reading:
@@ -38,7 +47,7 @@ def modulus(graph: Graph, eqn: Equation) -> Reading:
 
 def selected(graph: Graph, eqn: Equation) -> Reading | None:
     """A length that ends in a `where` for its special cases."""
-    return _hypotenuse(graph, eqn) or _masked_root(graph, eqn)
+    return _hypotenuse(graph, eqn) or _masked_root(graph, eqn) or _masked_norm(graph, eqn)
 
 
 def _hypotenuse(graph: Graph, eqn: Equation) -> Reading | None:
@@ -80,7 +89,7 @@ def _root_of(graph: Graph, s: Atom, least: float = 0, clips: bool = False) -> Re
 
     def formula(read: Reader, smoother: Smoother) -> Array:
         t, rest = squares(read)
-        length = smoother.support(Ball(), t, norm(lax.stop_gradient(t), -1))
+        length = _length(smoother, t)
         if rest is not None:
             plain = norm(t, -1)
             rest = jnp.where(rest < -(plain**2), -(plain**2), rest) if clips else rest
@@ -103,6 +112,43 @@ def _masked_root(graph: Graph, eqn: Equation) -> Reading | None:
     is_same = under is s or (tested is s and kept is s)
     fits = is_same and s.aval.shape == zero.aval.shape
     return _root_of(graph, s, clips=True) if fits else None
+
+
+def _masked_norm(graph: Graph, eqn: Equation) -> Reading | None:
+    """`where(z, 0, norm(where(z, 1, r)))` with z = `all(r == 0)`, which is the norm of r too."""
+    if len(eqn.invars) != 3 or graph.number(eqn.invars[2]) != 0:
+        return None
+    (output,) = eqn.outvars
+    which, length, _ = (graph.viewed(*v) for v in operands(eqn, long_axes(output)))
+    name, every = graph.maker(which[0])
+    if name != "reduce_and" or (normed := _normed(graph, *length)) is None:
+        return None
+    (name, test), axes = graph.maker(every.invars[0]), tuple(every.params["axes"])
+    if name != "eq" or graph.number(test.invars[1]) != 0 or normed[1:] != (axes, which[1]):
+        return None
+    r, (name, mask) = test.invars[0], graph.maker(normed[0])
+    if name != "select_n" or len(mask.invars) != 3 or mask.invars[1] is not r:
+        return None
+    kept = tuple(axis for axis in long_axes(r) if axis not in axes)
+    if graph.viewed(*operands(mask, long_axes(r))[0]) != (which[0], kept):
+        return None
+
+    def formula(read: Reader, smoother: Smoother) -> Array:
+        return placed(_length(smoother, merged(read(r), axes)), which[1], output.aval.ndim)
+
+    return _norm(formula, [r])
+
+
+def _normed(graph: Graph, atom: Atom, axes: Axes) -> tuple[Atom, tuple[int, ...], Axes] | None:
+    """The array of which this is a plain norm, the axes that it sums over, and those of the sum."""
+    name, root = graph.maker(atom)
+    if name != "sqrt":
+        return None
+    total, axes = graph.viewed(root.invars[0], axes)
+    name, summed = graph.maker(total)
+    square = graph.maker(summed.invars[0])[1] if name == "reduce_sum" else None
+    r = None if square is None else squared(graph, square)
+    return None if r is None else (r, tuple(summed.params["axes"]), axes)
 
 
 def _where_positive(graph: Graph, eqn: Equation) -> tuple[Atom, Atom, Atom]:

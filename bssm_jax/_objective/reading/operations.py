@@ -65,7 +65,7 @@ PARAMETERS: dict[str, frozenset[str]] = {
     **dict.fromkeys(ELEMENTWISE | _names("exp real reshard"), frozenset()),
     **dict.fromkeys(_names("argmax argmin"), _names("axes index_dtype")),
     **dict.fromkeys(_names("cummax cummin cumsum"), _names("axis reverse")),
-    **dict.fromkeys(_names("pvary reduce_max reduce_min reduce_sum"), _names("axes")),
+    **dict.fromkeys(_names("pvary reduce_and reduce_max reduce_min reduce_sum"), _names("axes")),
     **dict.fromkeys(_names("rev squeeze"), _names("dimensions")),
     **dict.fromkeys(_names("stack unstack"), _names("axis")),
     "broadcast_in_dim": _names("broadcast_dimensions shape"),
