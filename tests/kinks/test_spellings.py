@@ -10,7 +10,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import bssm_jax as bssm
-from bssm_jax._objective.kinks import as_written
+from bssm_jax._objective.reading.operations import as_written
 from bssm_jax._objective.smoothing import Smoothing
 from bssm_jax._objective.supports import Capped
 from bssm_jax._objective.tracing import Traced
@@ -38,7 +38,7 @@ KNOWN = {
     "jitted, with a constant": (jax.jit(lambda r: WEIGHTS * jnp.abs(r)), 6),
     "checkpointed": (jax.checkpoint(jnp.abs), 6),
     "max over an axis": (lambda r: r.reshape(2, 3).max(0), 6),
-    "masked max": (lambda r: jnp.max(r, where=WEIGHTS > 2, initial=-jnp.inf), 7),
+    "masked max": (lambda r: jnp.max(r, where=WEIGHTS > 2, initial=-jnp.inf), 6),
     "∞-norm": (lambda r: jnp.max(jnp.abs(r)), 12),
     "norm": (jnp.linalg.norm, 6),
     "our norm": (lambda r: bssm.norm(r.reshape(3, 2), 1, keepdims=True), 6),
@@ -57,6 +57,12 @@ KNOWN = {
     "reversed sort": (lambda r: jnp.sort(r)[::-1][:2], 6),
     "start of a sort, negated": (lambda r: -jnp.sort(r)[:2], 6),
     "square of a max": (lambda r: jnp.max(r) ** 2, 6),
+    "a comparison as a factor": (lambda r: r * (0.8 - (r < 0)), 6),
+    "a hinge by where": (lambda r: jnp.where(r < 0.1, 0.1 - r, 0), 6),
+    "a drawdown": (lambda r: lax.cummax(r) - r, 36),
+    "a sort with weights": (lambda r: WEIGHTS * jnp.sort(r), 50),
+    "in scan": (lambda r: lax.scan(lambda s, v: (jnp.maximum(s + v, 0), s), 0.0, r)[1], 6),
+    "in cond": (lambda r: lax.cond(WEIGHTS[0] > r[0] * 0, jnp.abs, jnp.exp, r), 6),
 }
 
 
