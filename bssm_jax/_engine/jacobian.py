@@ -10,19 +10,18 @@ from bssm_jax._base.numerics import dot, eps, finite_or_zero, geometric_mean, ra
 from bssm_jax._engine import newton
 from bssm_jax._engine.sizes import NEAR, SLACK
 from bssm_jax._engine.state import Run
-from bssm_jax._engine.task import FINER, Task
+from bssm_jax._engine.task import Task
 
 
 def row_sizes(task: Task, run: Run, reach: Array, sampled: Array, go: Array) -> tuple[Array, Array]:
     """Better sizes than those that were `sampled` by steps of `reach`, and what they cost.
 
-    Forming the Jacobian waits for a sign that it is needed: a long run, or very uneven variables.
+    Forming the Jacobian waits until a long run shows that it is needed.
     """
     assert task.model.rows is not None
     values, x, columns = task.model.rows.values, run.point.x, jnp.int32(0)
     if sampled.size * x.size <= newton.MOST_ENTRIES and (product := directional(values, x)):
-        mixed = run.scales is not None and FINER * jnp.max(run.scales) > 1
-        columns = jnp.where(go & (newton.is_wanted(task, run) | mixed), x.size, columns)
+        columns = jnp.where(go & newton.is_wanted(task, run), x.size, columns)
         steps, sizes = _equilibrated(product, reach, columns, sampled.size)
         # The steps are known but for one factor. Both x and the guesses can overstate that.
         factor = jnp.minimum(jnp.mean(jnp.abs(x) / steps), geometric_mean(ratio(sampled, sizes), 1))
