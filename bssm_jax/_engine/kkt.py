@@ -31,6 +31,10 @@ class Residuals(NamedTuple):
     farkas: Array  # A change of x by its size takes this share off Σ y·violation, to first order.
     pull: Array  # It changes φ by this share of the same.
 
+    @property
+    def error(self) -> Array:
+        return jnp.maximum(self.row_error, self.gap)
+
 
 def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
     """`newton` is what a descent has left undone."""

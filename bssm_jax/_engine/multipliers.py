@@ -20,6 +20,7 @@ FUNNEL = 0.3  # A descent that ends with a larger relative error in a row has st
 PATIENCE = 1000  # After so many iterations, a run settles for errors that it can accept.
 INEXACT = 1e-3  # A descent has done enough once a step gains this share of the dual ascent.
 STIFF = outer.LEAP**2  # A ρ that has grown by so much is no longer a matter of tuning.
+_STAGNANT = 0.8  # Updates that leave this share of the squared shift have met rounding.
 _RETREAT, _MOST_RETREATS = 4, 48  # Backtracking outweighs advancing so much only on kinks.
 
 
@@ -43,7 +44,7 @@ def wanted_errors(task: Task, run: Run) -> Tolerances:
     duals, accepted = run.outer.duals, accepted_errors(task, run)
     if task.rtol is not None or task.atol is not None:
         return accepted
-    progress = ~jnp.any(outer.lags(duals, run.point.parts.ascent))
+    progress = ~jnp.any(outer.lags(duals, run.point.parts.ascent, _STAGNANT))
     # A larger penalty keeps closing the gap, but it magnifies rounding and slows the descents.
     early = (run.nit < PATIENCE) & (duals.penalty[1] < eps(run.point.x) ** -0.5)
     return accepted._replace(

@@ -35,9 +35,9 @@ class Outcome(NamedTuple):
     futile: Array | bool = False  # Its violation stays, although φ has ceased to count.
 
 
-def lags(duals: Duals, ascent: Array) -> Array:
-    """For the rows and the kinks, whether their shift matters and has not halved."""
-    return _matters(ascent) & (ratio(ascent, duals.penalty) > _PROGRESS * duals.shift)
+def lags(duals: Duals, ascent: Array, share: float = _PROGRESS) -> Array:
+    """For the rows and the kinks, whether their shift matters and has not fallen enough."""
+    return _matters(ascent) & (ratio(ascent, duals.penalty) > share * duals.shift)
 
 
 def _matters(ascent: Array) -> Array:

@@ -23,8 +23,9 @@ def onward(
     state, old = run.outer, run.outer.duals
     if newton is not None:
         run, outcome = _refined(task, run, measured, outcome, newton)
-    # A descent that could take no step at all says nothing against the penalty.
-    old = old._replace(shift=jnp.where(run.nit > state.updated, old.shift, jnp.inf))
+    # A descent that rounding has kept from any step says nothing against the penalty.
+    frozen = (run.nit == state.updated) & (measured.error < multipliers.INEXACT)
+    old = old._replace(shift=jnp.where(frozen, jnp.inf, old.shift))
     first = old._replace(multipliers=outcome.multipliers, penalty=old.penalty + FIRST_PENALTY)
     duals = select(begins, first, outer.update(old, outcome))
     # A long descent must be let finish. New scales would have it chase a moving target.

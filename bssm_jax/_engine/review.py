@@ -103,7 +103,7 @@ def _outcome(task: Task, before: Run, check: Check, measured: Residuals, seen: E
     strayed = state.begun & (lost | (~restoring & _has_strayed(task, run, measured, finished)))
 
     # The penalty is too large if the blocks are met far better than the gradient vanishes.
-    lopsided = jnp.maximum(measured.row_error, measured.gap) < INEXACT * measured.stationarity
+    lopsided = measured.error < INEXACT * measured.stationarity
     crawls = is_long & ~finished & ~state.newton.leads & lopsided
     jammed = state.begun & ~restoring & ((check.ended & met) | crawls)
 
@@ -134,4 +134,8 @@ def _has_strayed(task: Task, run: Run, measured: Residuals, finished: Array) -> 
     far = jnp.where(solved, jnp.maximum(own, former) > FUNNEL, (former > 1) & (own > _ROUGH))
     weights = ratio(1, state.duals.scales[:count])
     worse = dot(now, weights * now) > (1 + eps(now) ** 0.5) * dot(then, weights * then)
-    return strayed | (far & worse)
+    # Too large a multiplier can also push x off all its rows, and on to a plateau of φ.
+    pushed = jnp.abs(state.duals.multipliers * task.model.mu(state.duals))
+    overshot = task.model.row_error(pushed, measured.units.errors) > _ROUGH
+    overshot &= solved & jnp.all(measured.multipliers[:count] == 0)
+    return strayed | (far & worse) | overshot
