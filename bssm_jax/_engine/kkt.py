@@ -22,7 +22,7 @@ class Residuals(NamedTuple):
     values: Array  # These are the rows, with each kink as it stands in the Lagrangian.
     convex: Array  # For each entry, this says whether its block is convex in the Lagrangian here.
     units: Units
-    nfev: Array | int
+    nfev: Array
     stationarity: Array
     dual_gap: Array
     row_error: Array
@@ -47,7 +47,8 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
     # excuse it: huge multipliers, or those of kinks in a basis that is badly conditioned.
     size = sized.units.objective * x.size**0.5
     if task.objective.kinked.kink_count:
-        size = jnp.abs(found.terms.value) + eps(x) ** 0.5 * dot(jnp.abs(at_x.weights), errors)
+        kinks = dot(jnp.abs(at_x.weights), model.shared(errors))
+        size = jnp.abs(found.terms.value) + eps(x) ** 0.5 * kinks
     rest = dot(jax.nn.relu(left - eps(x) * sized.terms), jnp.abs(x))
 
     excess = model.rows.bounds.excess(found.values) if model.rows else found.values

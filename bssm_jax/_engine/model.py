@@ -103,6 +103,10 @@ class Model(Module):
             parts.append(jnp.broadcast_to(reduce(part, -1, keepdims=True), shape).ravel())
         return jnp.concatenate(parts)
 
+    def shared(self, sizes: Array) -> Array:
+        """The size of each σ, shared among its entries."""
+        return sizes / self.pooled(jnp.ones_like(sizes), jnp.sum)
+
     def lagrangian(
         self, x: Array, smoothing: Smoothing, restoring: Array | bool = False
     ) -> tuple[Array, Evaluation]:
@@ -158,7 +162,7 @@ class Model(Module):
         own, phi = self.in_objective, found.terms
         if own.start == own.stop:
             return jnp.zeros_like(phi.value)
-        sizes = (sizes / self.pooled(jnp.ones_like(sizes), jnp.sum))[own]
+        sizes = self.shared(sizes)[own]
         weights, gaps = jnp.abs(weights[own]), found.blocks.gaps[own]
         # The sum by entries keeps its digits. The difference also shows a function misread.
         whole = jnp.abs(phi.value - found.smooth_fun) - 4 * eps(sizes) * phi.size

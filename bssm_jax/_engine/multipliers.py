@@ -47,9 +47,12 @@ def wanted_errors(task: Task, run: Run) -> Tolerances:
     progress = ~jnp.any(outer.lags(duals, run.point.parts.ascent, _STAGNANT))
     # A larger penalty keeps closing the gap, but it magnifies rounding and slows the descents.
     early = (run.nit < PATIENCE) & (duals.penalty[1] < eps(run.point.x) ** -0.5)
-    return accepted._replace(
+    # A gradient that a large penalty has left is worth a few descents with a smaller one.
+    stiff = (duals.penalty[0] > STIFF) & (run.outer.decisions < outer.LEAP)
+    return Tolerances(
         rows=jnp.where(progress, FINER * accepted.rows, accepted.rows),
         gap=jnp.where(progress | early, FINER * accepted.gap, accepted.gap),
+        gradient=jnp.where(stiff, accepted.gradient / outer.LEAP, accepted.gradient),
     )
 
 

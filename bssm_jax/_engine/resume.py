@@ -24,7 +24,8 @@ def onward(
     if newton is not None:
         run, outcome = _refined(task, run, measured, outcome, newton)
     # A descent that rounding has kept from any step says nothing against the penalty.
-    frozen = (run.nit == state.updated) & (measured.error < multipliers.INEXACT)
+    allowed = multipliers.accepted_errors(task, run)
+    frozen = (run.nit == state.updated) & (measured.error < allowed.gradient)
     old = old._replace(shift=jnp.where(frozen, jnp.inf, old.shift))
     first = old._replace(multipliers=outcome.multipliers, penalty=old.penalty + FIRST_PENALTY)
     duals = select(begins, first, outer.update(old, outcome))
@@ -35,7 +36,7 @@ def onward(
     changes |= jnp.any(duals.scales != old.scales)
 
     accepted = Accepted(run.point, run.scales, run.sizes, duals, measured.row_error)
-    feasible = measured.violation <= multipliers.accepted_errors(task, run).rows
+    feasible = measured.violation <= allowed.rows
     is_best = feasible & (run.point.objective < state.best.point.objective)
     best = select(is_best, accepted, state.best)
     run = run.with_outer(duals=duals, units=measured.units, accepted=accepted, best=best)

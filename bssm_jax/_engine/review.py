@@ -69,7 +69,7 @@ def _begins(task: Task, check: Check, seen: Evidence) -> Array:
 def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evidence:
     run, duals = check.run, check.run.outer.duals
     wanted, accepted = multipliers.wanted_errors(task, run), multipliers.accepted_errors(task, run)
-    stationarity = jnp.maximum(measured.stationarity, FINER * measured.dual_gap) / wanted.gradient
+    stationarity = jnp.maximum(measured.stationarity, _ROUGH * measured.dual_gap) / wanted.gradient
     if task.scheme.is_nonsmooth:  # Its check combines gradients, as no single one is small.
         is_soft = INEXACT * duals.penalty[0] < 1
         stationarity = jnp.where(is_soft, check.evidence.stationarity, jnp.inf)
@@ -78,7 +78,7 @@ def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evi
     at_rest = check.ended | ((run.nit >= PATIENCE) & negligible)
     level = run.outer.accepted.point.objective
     fell = run.point.finite & (run.point.objective < level - jnp.abs(level))
-    certified = check.ended & (_ROUGH * measured.farkas < wanted.gradient)
+    certified = check.ended & (_ROUGH * measured.farkas < accepted.gradient)
     return Evidence(
         stationarity=jnp.where(check.has_digits & ~duals.restoring, stationarity, jnp.inf),
         complementarity=jnp.maximum(measured.row_error / wanted.rows, measured.gap / wanted.gap),
@@ -137,5 +137,6 @@ def _has_strayed(task: Task, run: Run, measured: Residuals, finished: Array) -> 
     # Too large a multiplier can also push x off all its rows, and on to a plateau of φ.
     pushed = jnp.abs(state.duals.multipliers * task.model.mu(state.duals))
     overshot = task.model.row_error(pushed, measured.units.errors) > _ROUGH
-    overshot &= solved & jnp.all(measured.multipliers[:count] == 0)
+    overshot &= jnp.all(measured.multipliers[:count] == 0) | (measured.row_error > FUNNEL)
+    overshot &= solved & (own == 0)
     return strayed | (far & worse) | overshot

@@ -33,7 +33,7 @@ class Sized(NamedTuple):
     units: Units
     reach: Array  # Each variable has this size.
     terms: Array  # The terms of each entry of the Lagrangian's gradient have this size.
-    nfev: Array | int
+    nfev: Array
 
 
 class _Response(NamedTuple):
@@ -62,7 +62,7 @@ def measure(task: Task, run: Run, multipliers: Array, at_x: Lagrangian, go: Arra
     start = x, [_Response(jnp.zeros_like(duals), jnp.zeros_like(x))] * 3
     passes = jnp.where(go, jnp.int32(3), 0)
     reach, (near, dual, wide) = lax.fori_loop(jnp.int32(0), passes, take, start)
-    moves, nfev, count = wide.arguments, 3 * SAMPLES + 1, model.row_count
+    moves, nfev, count = wide.arguments, jnp.int32(3 * SAMPLES + 1), model.row_count
     if model.rows:
         rows, more = jacobian.row_sizes(task, run, reach, moves[:count], go)
         moves, nfev = jnp.concatenate([rows, moves[count:]]), nfev + more
