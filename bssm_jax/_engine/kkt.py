@@ -9,6 +9,7 @@ from jax import Array
 from bssm_jax._base.forward import directional
 from bssm_jax._base.numerics import dot, eps, finite_or_zero, length, magnitude, ratio
 from bssm_jax._engine import units
+from bssm_jax._engine.sizes import SLACK
 from bssm_jax._engine.state import Run, Units
 from bssm_jax._engine.task import Task
 from bssm_jax._engine.units import FLOOR, SHARE
@@ -28,6 +29,7 @@ class Residuals(NamedTuple):
     row_error: Array
     gap: Array
     violation: Array  # This is `row_error`, but blind to multipliers on rows that are slack.
+    bare_violation: Array  # This is the same beside only the terms that the rows have at x.
     farkas: Array  # A change of x by its size takes this share off Σ y·violation, to first order.
     pull: Array  # It changes φ by this share of the same.
 
@@ -45,10 +47,13 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
     stationarity, left = _stationarity(task, run, at_x.gradient, sized.terms, sized.reach)
     # The gradient that is left, times x, is the rest of the duality gap. Terms that cancel must not
     # excuse it: huge multipliers, or those of kinks in a basis that is badly conditioned.
-    size = sized.units.objective * x.size**0.5
+    size = sized.units.objective * x.size / SHARE
     if task.objective.kinked.kink_count:
         kinks = dot(jnp.abs(at_x.weights), model.shared(errors))
-        size = jnp.abs(found.terms.value) + eps(x) ** 0.5 * kinks
+        size = jnp.abs(found.terms.value)
+        size = jnp.where(
+            size > SLACK**2 * eps(x) * kinks, size, jnp.inf
+        )  # An exact fit has no gap.
     rest = dot(jax.nn.relu(left - eps(x) * sized.terms), jnp.abs(x))
 
     excess = model.rows.bounds.excess(found.values) if model.rows else found.values
@@ -65,6 +70,9 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
         row_error=model.row_error(found.blocks.gaps, errors),
         gap=model.gap(found, at_x.weights, errors),
         violation=model.row_error(jnp.abs(excess), errors),
+        bare_violation=model.row_error(
+            jnp.abs(excess), sized.near + jnp.abs(found.blocks.arguments)
+        ),
         farkas=ratio(dot(left, sized.reach), force, jnp.inf),
         pull=ratio(sized.units.objective * x.size**0.5, force, jnp.inf),
     )
@@ -111,7 +119,9 @@ def _stationarity(
         weights = jnp.maximum(terms, eps(x) ** 2 * jnp.max(terms * reach) / reach) / reach
         weights = jnp.where(weights > 0, weights, 1)
         y = region.proximal(x - gradient / weights, run.face, jnp.ones((), x.dtype), weights)[0]
-        return length((y - x) / reach) / x.size**0.5, jnp.abs(y - x) * weights
+        # A step that is lost in the rounding of x must not hide the gradient of a free variable.
+        left = jnp.abs(y - x) * weights if region.constrained else jnp.abs(gradient)
+        return length((y - x) / reach) / x.size**0.5, left
     step = ratio(length(reach), magnitude(terms))
     left = ratio(region.proximal_step(x, gradient, step, run.face), step)
     # The entries that the set couples share their terms.

@@ -69,7 +69,8 @@ def _begins(task: Task, check: Check, seen: Evidence) -> Array:
 def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evidence:
     run, duals = check.run, check.run.outer.duals
     wanted, accepted = multipliers.wanted_errors(task, run), multipliers.accepted_errors(task, run)
-    stationarity = jnp.maximum(measured.stationarity, _ROUGH * measured.dual_gap) / wanted.gradient
+    gap = measured.dual_gap / (_ROUGH * jnp.sqrt(accepted.gap))
+    stationarity = jnp.maximum(measured.stationarity / wanted.gradient, gap)
     if task.scheme.is_nonsmooth:  # Its check combines gradients, as no single one is small.
         is_soft = INEXACT * duals.penalty[0] < 1
         stationarity = jnp.where(is_soft, check.evidence.stationarity, jnp.inf)
@@ -78,6 +79,7 @@ def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evi
     at_rest = check.ended | ((run.nit >= PATIENCE) & negligible)
     level = run.outer.accepted.point.objective
     fell = run.point.finite & (run.point.objective < level - jnp.abs(level))
+    fell &= measured.bare_violation < _ROUGH  # A variable that runs off inflates the usual sizes.
     certified = check.ended & (_ROUGH * measured.farkas < accepted.gradient)
     return Evidence(
         stationarity=jnp.where(check.has_digits & ~duals.restoring, stationarity, jnp.inf),

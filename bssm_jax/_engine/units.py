@@ -32,6 +32,7 @@ _CHANCE = 0.9  # A few samples make equal rows differ by this much in the logari
 class Sized(NamedTuple):
     units: Units
     reach: Array  # Each variable has this size.
+    near: Array  # The terms of each entry of a block have this size at x.
     terms: Array  # The terms of each entry of the Lagrangian's gradient have this size.
     nfev: Array
 
@@ -73,7 +74,7 @@ def measure(task: Task, run: Run, multipliers: Array, at_x: Lagrangian, go: Arra
     usual = jnp.minimum(objective, geometric_mean((slopes + wide.gradient) * reach, objective))
     units = Units(largest, old.guessed, length(reach), objective, usual, blocks, errors)
     terms = dual.gradient + SHARE * (near.gradient + FLOOR * wide.gradient)
-    return Sized(units, reach, terms, nfev)
+    return Sized(units, reach, near.arguments, terms, nfev)
 
 
 def _reach(x: Array, largest: Array, guessed: Array, forces: Array) -> Array:

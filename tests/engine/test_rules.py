@@ -47,7 +47,7 @@ def test_the_status_of_each_kind_of_evidence(seen, expected):
 
 def test_no_other_place_gives_success():
     for path in Path(bssm.__file__).parent.rglob("*.py"):
-        named = re.search(r"Status\.CONVERGED", path.read_text("utf-8"))
+        named = re.search(r"(?<!== int\()Status\.CONVERGED", path.read_text("utf-8"))
         assert not named or path.name in ("terminate.py", "results.py"), path
 
 

@@ -1,0 +1,120 @@
+"""One small input for each kind of problem on which a status is hard to get right."""
+
+import cvxpy as cp
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from generated import campaign, cases
+from numpy.testing import assert_allclose
+from scores.kinked import clarabel, linear_data
+
+import bssm_jax as bssm
+from bssm_jax import Box, Nonlinear, Status
+
+pytestmark = pytest.mark.slow
+
+
+def deviations(x, A, b, constant):
+    return jnp.sum(jnp.abs(A @ x - b)) + constant
+
+
+def test_neither_far_outliers_nor_a_constant_blur_a_fit():
+    A, b = linear_data(100, 5)
+    b[:3] += 100
+    x = cp.Variable(5)
+    cp.Problem(cp.Minimize(cp.norm1(A @ x - b))).solve(cp.CLARABEL)
+    for data in (A, b + 1e6 * (np.arange(100) < 3), 0.0), (A, b, 1e6):
+        result = bssm.minimize(deviations, None, np.zeros(5), data)
+        assert result.success
+        assert_allclose(result.x, x.value, atol=3e-3)
+
+
+def test_a_minimax_fit_in_a_poor_basis_is_no_false_success():
+    t = np.linspace(0, 1, 200)
+    A, b = np.vander(t, 9, increasing=True), np.abs(t - 0.4)
+    least = clarabel(9, lambda x: cp.norm_inf(np.linalg.qr(A)[0] @ x - b))
+    result = bssm.minimize(lambda x: jnp.max(jnp.abs(A @ x - b)), None, np.zeros(9), max_steps=3000)
+    assert not result.success or result.fun < 1.01 * least
+
+
+def test_a_kinked_limit_in_any_units(x64):
+    A, b = linear_data(40, 8)
+    limit = 1.2 * clarabel(8, lambda x: cp.norm_inf(A @ x - b))
+    least = clarabel(8, cp.norm1, lambda x: [cp.norm_inf(A @ x - b) <= limit])
+    length, worst = lambda x, b: jnp.sum(jnp.abs(x)), lambda x, b: jnp.max(jnp.abs(A @ x - b))
+    for unit in 1e-4, 1.0, 1e7:
+        within = Nonlinear(worst, upper=unit * limit)
+        result = bssm.minimize(length, None, np.zeros(8), (unit * b,), constraints=within)
+        assert result.success
+        assert_allclose(result.fun, unit * least, rtol=1e-5)
+
+
+def test_a_cone_from_its_tip(dtype, tol):
+    """The least c·x with ‖x‖ ≤ t, 1 ≤ x₀ and t ≤ 2 is at x = 2c/‖c‖ turned round."""
+    rows = Nonlinear(lambda v: jnp.stack([jnp.linalg.norm(v[:2]) - v[2], 1 - v[0]]), upper=0)
+    limits = [rows, Box(upper=[np.inf, np.inf, 2])]
+    result = bssm.minimize(lambda v: 3 * v[1] - 4 * v[0], None, np.zeros(3), constraints=limits)
+    assert result.success
+    assert_allclose(result.x, [1.6, -1.2, 2], atol=10 * tol)
+
+
+def test_a_row_that_is_flat_at_a_bound_is_not_called_infeasible(x64):
+    """The legs of a way from 0 to 9 are at most a twelfth of its length each, and that is 9."""
+
+    def legs(v):
+        return jnp.diff(v[1:], prepend=0, append=9) ** 2 - (v[0] / 12) ** 2
+
+    limits = [Nonlinear(legs, upper=0), Box([0] + [-np.inf] * 11)]
+    for length in 0.0, 1.0:
+        start = np.r_[length, np.linspace(0, 9, 13)[1:-1]]
+        result = bssm.minimize(lambda v: v[0], None, start, constraints=limits)
+        assert result.success
+        assert_allclose(result.fun, 9, rtol=1e-6)
+
+
+def test_more_equations_than_unknowns_under_a_constant(x64):
+    rng = np.random.default_rng(0)
+    A, z = rng.normal(size=(30, 4)) + 1j * rng.normal(size=(30, 4)), np.array([1, 2j, -1, 1 + 1j])
+    moduli = Nonlinear(lambda z: jnp.abs(A @ z), abs(A @ z), abs(A @ z))
+    result = bssm.minimize(lambda z: 0 * z[0].real, None, z + 0.2, constraints=moduli)
+    assert result.success
+    assert_allclose(abs(np.vdot(result.x, z)), np.vdot(z, z).real, rtol=1e-7)
+
+
+def test_a_long_chain_of_equations_does_not_diverge(x64):
+    """A mass is brought to rest with the least fuel, and its dynamics are rows."""
+    steps = 60
+
+    def laws(v, join):
+        place, speed, push = v[:steps], v[steps : 2 * steps], v[2 * steps :]
+        moves = place[1:] - place[:-1] - speed[:-1] / 8, speed[1:] - speed[:-1] - push / 8
+        return join([*moves, place[:1] - 8, speed[:1], place[-1:], speed[-1:]])
+
+    n, most = 3 * steps - 1, np.r_[np.full(2 * steps, 1e3), np.ones(steps - 1)]
+    least = clarabel(
+        n,
+        lambda v: cp.norm1(v[2 * steps :]),
+        lambda v: [laws(v, cp.hstack) == 0, cp.abs(v) <= most],
+    )
+    limits = [Box(-most, most), Nonlinear(lambda v: laws(v, jnp.concatenate), 0, 0)]
+    fuel = lambda v: jnp.sum(jnp.abs(v[2 * steps :]))  # noqa: E731
+    result = bssm.minimize(fuel, None, np.zeros(n), constraints=limits)
+    assert result.status in (Status.CONVERGED, Status.MAX_STEPS)
+    assert_allclose(result.fun, least, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("family", "precision"),
+    [
+        ("bounded_least_squares", "float64"),
+        ("transport", "float32"),
+        ("support_vectors", "float32"),
+        ("fit_on_spheres", "float32"),
+        ("robust_log_penalty", "float64"),
+    ],
+)
+def test_a_sample_of_the_generated_problems(family, precision):
+    program = cases.program(0, family, precision)._replace(runner="minimize")
+    verdicts = list(campaign.run(program, range(24)))
+    assert not [str(verdict) for verdict in verdicts if verdict.false]
+    assert sum(verdict.right for verdict in verdicts) >= 21
