@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 CUDA := .venv-cuda
 
-.PHONY: demo test test-all scoreboard lint wheel docs bench bench-gpu time-gpu notebooks pictures
+.PHONY: demo test test-all test-optimised scoreboard lint wheel docs bench bench-gpu time-gpu notebooks pictures
 
 demo: $(VENV)/.with-core
 	$(BIN)/python -m bssm_jax
@@ -16,8 +16,10 @@ demo: $(VENV)/.with-core
 test: $(VENV)/.with-test
 	$(PYTEST) -m "not slow"
 
-test-all: $(VENV)/.with-test
+test-all: test-optimised
 	$(PYTEST)
+
+test-optimised: $(VENV)/.with-test
 	BSSM_OPTIMISE=1 $(PYTEST) -m optimised
 
 # How far each status can be trusted. SETS may name some of the sets, or add --details.

@@ -18,7 +18,7 @@ jobs:
         include:
           - name: oldest JAX
             python: "3.11"
-            targets: test lint wheel PINS="jax==0.10.2 jaxlib==0.10.2"
+            targets: test-all lint wheel PINS="jax==0.10.2 jaxlib==0.10.2"
           - name: newest JAX
             python: "3.13"
             targets: test-all docs

@@ -31,7 +31,7 @@ class Residuals(NamedTuple):
     violation: Array  # This is `row_error`, but blind to multipliers on rows that are slack.
     bare_violation: Array  # This is the same beside only the terms that the rows have at x.
     farkas: Array  # A change of x by its size takes this share off Σ y·violation, to first order.
-    pull: Array  # It changes φ by this share of the same.
+    objective: Array  # It changes φ by this share of the same.
 
     @property
     def error(self) -> Array:
@@ -74,7 +74,7 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
             jnp.abs(excess), sized.near + jnp.abs(found.blocks.arguments)
         ),
         farkas=ratio(dot(left, sized.reach), force, jnp.inf),
-        pull=ratio(sized.units.objective * x.size**0.5, force, jnp.inf),
+        objective=ratio(sized.units.objective * x.size**0.5, force, jnp.inf),
     )
 
 

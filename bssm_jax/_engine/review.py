@@ -110,7 +110,7 @@ def _outcome(task: Task, before: Run, check: Check, measured: Residuals, seen: E
     jammed = state.begun & ~restoring & ((check.ended & met) | crawls)
 
     # φ has ceased to count. It must be the smaller, the less the violation looks like a minimum.
-    negligible = measured.pull < _ROUGH * jnp.clip(1 / measured.farkas, INEXACT, 1)
+    negligible = measured.objective < _ROUGH * jnp.clip(1 / measured.farkas, INEXACT, 1)
     futile = finished & negligible & jnp.isinf(state.best.point.objective) & ~strayed
     futile = jnp.where(restoring, ~check.ended & (INEXACT * measured.farkas < 1), futile)
     return Outcome(parts.multipliers, parts.ascent, finished, strayed, jammed, futile)

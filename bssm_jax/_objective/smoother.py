@@ -83,7 +83,7 @@ class _Dual(NamedTuple):
     """The maximiser y of y·t − μ‖y − λ‖²/2, and what goes with it, entry by entry."""
 
     y: Array
-    pull: Array  # the derivative of that maximum in λ
+    shift: Array  # the derivative of that maximum in λ
     cost: Array  # μ(y − λ)²/2
     gaps: Array
 
@@ -99,9 +99,9 @@ class WithMultipliers(Smoother):
     def support(self, support: Support, t: Array, value: Array) -> Array:
         given, dtype = next(self._given), value.dtype
         t, value = (a.astype(given.multipliers.dtype) for a in (t, value))
-        y, pull, _, gaps = self._dual(support, t, given)
+        y, shift, _, gaps = self._dual(support, t, given)
         lowered = lax.stop_gradient(value - jnp.sum(gaps, -1))
-        result = with_slopes(lowered, [t, given.multipliers], [y, pull])
+        result = with_slopes(lowered, [t, given.multipliers], [y, shift])
         return (result + jnp.sum(given.nudges, -1)).astype(dtype)
 
     def either(self, above: ArrayLike, below: ArrayLike, t: Array, k: ArrayLike) -> Array:
@@ -113,9 +113,9 @@ class WithMultipliers(Smoother):
 
         a, b, factor = column(above), column(below), k if isinstance(k, float) else column(k)
         argument = column(jnp.where(jnp.isnan(t), -jnp.inf, t))
-        y, pull, cost, _ = self._dual(Interval(0.0), argument, given)
+        y, shift, cost, _ = self._dual(Interval(0.0), argument, given)
         value = _mixture(*lax.stop_gradient((a, b, y))) - lax.stop_gradient(factor * cost)
-        terms, slopes = [a, b, given.multipliers], [y, 1 - y, factor * pull]
+        terms, slopes = [a, b, given.multipliers], [y, 1 - y, factor * shift]
         if not isinstance(factor, float):
             terms, slopes = [*terms, factor], [*slopes, -cost]
         result = with_slopes(value[..., 0], terms, slopes) + (factor * given.nudges)[..., 0]
@@ -127,15 +127,15 @@ class WithMultipliers(Smoother):
         infinite = jnp.isinf(t)
         t = support.centred(jnp.where(infinite, jnp.sign(t) * far, t))
         if mu is None:
-            y, pull, cost = _held(support, t, old, infinite), jnp.where(infinite, 0, t), 0 * old
+            y, shift, cost = _held(support, t, old, infinite), jnp.where(infinite, 0, t), 0 * old
         else:
             y = support.project(t, old, mu)
-            pull = mu * (y - old)
-            cost = pull * (y - old) / 2
+            shift = mu * (y - old)
+            cost = shift * (y - old) / 2
         gaps = _gaps(support, *lax.stop_gradient((t, y, cost)))
         gaps = jnp.where(True if mu is None else mu > 0, gaps, jnp.zeros_like(t))
         self.seen.append(AtKinks(t, y, gaps, jnp.broadcast_to(support.on_kink(t), t.shape)))
-        return _Dual(y, pull, cost, gaps)
+        return _Dual(y, shift, cost, gaps)
 
 
 def _gaps(support: Support, t: Array, y: Array, cost: Array) -> Array:

@@ -58,7 +58,7 @@ def test_a_hidden_kink_beside_a_large_constant_is_no_success():
 
 
 def test_the_multiplier_of_a_ball_far_from_the_origin():
-    """The Newton correction of the multipliers in `optimality.py`."""
+    """The Newton correction of the multipliers in `kkt.py`."""
     rng = np.random.default_rng(0)
     offsets = rng.normal(size=(100, 5)) * 10 ** rng.uniform(0.3, 3, (100, 1))
     centres = 10 ** rng.uniform(0, 3, (100, 1)) * np.ones(5)
@@ -75,7 +75,7 @@ def test_the_multiplier_of_a_ball_far_from_the_origin():
 
 
 def test_a_large_constant_does_not_blur_a_median(x64):
-    """`lagrangian.py` judges the gap beside the terms of the kinks, and not only beside φ."""
+    """`model.py` judges the gap beside the terms of the kinks, and not only beside φ."""
     points = np.random.default_rng(0).normal(size=(21, 3))
     result = bssm.minimize(lambda x: jnp.sum(jnp.abs(x - points)) + 1e7, None, np.ones(3))
     assert result.success
@@ -83,7 +83,7 @@ def test_a_large_constant_does_not_blur_a_median(x64):
 
 
 def test_a_start_where_the_slopes_of_the_kinks_cancel():
-    """The kinks count in the size of φ in `optimality.py`, or the first penalty is far too soft."""
+    """The kinks count in the size of φ in `units.py`, or the first penalty is far too soft."""
     samples = np.random.default_rng(0).normal(size=(60, 20, 3))
 
     def solve(points, x0):
@@ -96,7 +96,7 @@ def test_a_start_where_the_slopes_of_the_kinks_cancel():
 
 
 def test_smoothing_does_not_carry_a_run_far_along_a_valley(x64):
-    """`has_drifted` in `updates.py`. This φ is 0 along half of an axis, and smoothing tilts it."""
+    """`has_drifted` in `multipliers.py`. This φ is 0 along half of an axis, and smoothing tilts it."""
 
     def g(x):
         return jnp.sum(jnp.abs(x)) + jax.nn.relu(1 - x[0] - x[1])
@@ -108,7 +108,7 @@ def test_smoothing_does_not_carry_a_run_far_along_a_valley(x64):
 
 
 def test_rows_that_are_alike_share_a_penalty(x64):
-    """The pooling of sizes in `optimality.py`. With a penalty each, this takes far longer."""
+    """The pooling of sizes in `units.py`. With a penalty each, this takes far longer."""
     rng = np.random.default_rng(0)
     cost, margins = rng.uniform(size=(316, 316)), rng.uniform(0.5, 1.5, (2, 316))
     margins *= cost.size / 10 / margins.sum(axis=1, keepdims=True)
@@ -165,7 +165,7 @@ def test_a_run_that_jams_at_the_tip_of_a_hidden_norm_is_no_success(x64):
 
 @pytest.mark.parametrize("side", [64, 128])
 def test_a_large_image_is_finished(x64, side):
-    """The patience in `updates.py`, without which the last descent is too stiff to end."""
+    """The patience in `multipliers.py`, without which the last descent is too stiff to end."""
     assert kinked.judge("image", kinked.image(side)).right
 
 

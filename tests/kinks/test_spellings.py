@@ -73,9 +73,9 @@ def test_a_known_kink(name):
     assert f.kink_count == count
 
     @jax.jit
-    def smoothed(r, softness):
+    def smoothed(r, mu):
         def value(r):
-            smooth, exact, _ = f.smoothed(r, Smoothing(zeros + 0.1, zeros + softness, zeros))
+            smooth, exact, _ = f.smoothed(r, Smoothing(zeros + 0.1, zeros + mu, zeros))
             return smooth, exact
 
         return jax.value_and_grad(value, has_aux=True)(r)
@@ -116,8 +116,8 @@ def test_the_projection_behind_a_sum_of_the_largest(x64):
     rng = np.random.default_rng(0)
     rows, project = np.r_[np.eye(9), np.ones((1, 9))], jax.jit(Capped.project, static_argnums=0)
     for k in 1, 4, 8:
-        for softness in 1e-3, 1, 1e3:
+        for mu in 1e-3, 1, 1e3:
             t, old = Capped(k).centred(rng.normal(size=9).round(1)), rng.uniform(size=9)
             bounds = np.r_[np.zeros(9), k], np.r_[np.ones(9), k]
-            expected = solve_qp(np.eye(9), -(old + t / softness), rows, *bounds)
-            assert_allclose(project(Capped(k), t, old, softness), expected, atol=1e-9)
+            expected = solve_qp(np.eye(9), -(old + t / mu), rows, *bounds)
+            assert_allclose(project(Capped(k), t, old, mu), expected, atol=1e-9)
