@@ -5,7 +5,7 @@ VENV ?= .venv
 PINS ?=
 SEED ?= 0
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
 CUDA := .venv-cuda
 
 .PHONY: demo test test-all test-optimised scoreboard lint wheel docs bench bench-gpu time-gpu notebooks pictures

@@ -52,9 +52,12 @@ def test_a_hidden_kink_beside_a_large_constant_is_no_success():
         return bssm.minimize(lambda x: jnp.sum(hidden_abs(A @ x - b)) + c, None, jnp.ones(3))
 
     runs = each(solve, As, bs, constants)
-    for A, b, x, success in zip(As, bs, np.asarray(runs.x), runs.success, strict=True):
+    errors = []
+    for A, b, x in zip(As, bs, np.asarray(runs.x), strict=True):
         least = -linprog(-b, A_eq=A.T, b_eq=np.zeros(3), bounds=(-1, 1)).fun
-        assert not success or np.abs(A @ x - b).sum() < least + 5e-3
+        errors.append(np.abs(A @ x - b).sum() - least)
+    assert max(errors) > 5e-3
+    assert (np.array(errors)[np.asarray(runs.success)] < 5e-3).all()
 
 
 def test_the_multiplier_of_a_ball_far_from_the_origin():

@@ -101,6 +101,9 @@ def test_a_solver_and_a_history_report_the_true_value():
         state = solver.step(state)
         assert_allclose(state.fun, deviations(state.x, A, B), rtol=1e-5)
     assert_least(solver.result(state), LEAST)
+    result = bssm.minimize(deviations, None, np.zeros(4), (A, B), history="iterates", max_steps=999)
+    xs, values = (np.asarray(a)[: result.nit + 1] for a in (result.history.x, result.history.fun))
+    assert_allclose(values, np.abs(xs @ A.T - B).sum(1), rtol=1e-5)
 
 
 @slow
@@ -149,7 +152,7 @@ def hidden_deviations(x, A, b):
 )
 def test_an_unknown_kink_is_no_false_success(dtype, method):
     rng, years = np.random.default_rng(0), np.arange(1990, 2021.0)
-    b = 2 * (years - 2000) + 3 * np.sin(years)
+    b, jammed = 2 * (years - 2000) + 3 * np.sin(years), 0
     for column in years, years - 2005, 1e-3 * years:
         A = np.c_[np.ones(31), column]
         least = clarabel(2, lambda x, A=A: cp.norm1(A @ x - b) + 1e-9 * cp.sum_squares(x))
@@ -157,6 +160,9 @@ def test_an_unknown_kink_is_no_false_success(dtype, method):
             result = bssm.minimize(hidden_deviations, None, start, (A, b), method=method)
             assert not result.success or result.fun <= 1.01 * least
             assert result.success or "kink" in result.message
+            jammed += bool(result.fun > 1.01 * least)
+    # The default method does jam on these kinks, and the dense one is there to get past them.
+    assert jammed < 30 if method.traits.is_nonsmooth else jammed > 0
 
 
 def huber(r):

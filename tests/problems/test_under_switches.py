@@ -88,11 +88,14 @@ def test_under_all_the_switches(name):
 @pytest.mark.parametrize("name", CASES)
 def test_traced_under_the_strict_switches_with_x64_on(x64, name):
     with switched(STRICT):
-        jax.eval_shape(lambda: use(CASES[name]()))
+        best, value, _ = jax.eval_shape(lambda: use(CASES[name]()))
+    assert (best.fun.shape, best.fun.dtype) == ((), value.dtype)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["clustering", "sparse_regression"])
 def test_the_solves_inside_a_recipe_leak_no_tracer(name):
+    jax.clear_caches()  # A trace that is found in the cache is not checked.
     with jax.checking_leaks():
-        jax.eval_shape(lambda: use(CASES[name]()))
+        best, value, _ = jax.eval_shape(lambda: use(CASES[name]()))
+    assert best.fun.shape == value.shape == ()
