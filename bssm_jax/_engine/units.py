@@ -57,7 +57,7 @@ def measure(task: Task, run: Run, multipliers: Array, at_x: Lagrangian, go: Arra
         """The responses to x, to the multipliers, and to the sizes that the first gives x."""
         reach, responses = state
         found = sample(jnp.where(index == 1, 0, reach), jnp.where(index == 1, duals, 0))
-        first = _reach(x, largest, old.guessed, slopes + found.gradient)
+        first = _reach(run, largest, slopes + found.gradient)
         return jnp.where(index == 0, first, reach), [*responses[1:], found]
 
     start = x, [_Response(jnp.zeros_like(duals), jnp.zeros_like(x))] * 3
@@ -77,18 +77,23 @@ def measure(task: Task, run: Run, multipliers: Array, at_x: Lagrangian, go: Arra
     return Sized(units, reach, near.arguments, terms, nfev)
 
 
-def _reach(x: Array, largest: Array, guessed: Array, forces: Array) -> Array:
+def _reach(run: Run, largest: Array, forces: Array) -> Array:
     """The size of each variable. That of one near zero cannot be read from its value.
 
     Such a variable is as large as would give it a typical share of φ, in which it has these
     `forces`, but no larger than the others. If it is not in φ, only its past says more.
     """
+    x, guessed = run.point.x, run.outer.units.guessed
     sizes = jnp.where(jnp.any(largest > 0), jnp.abs(x), 1)
     # What is left of a far start shrinks with x as a whole.
     past = largest * jnp.maximum(jnp.mean(ratio(jnp.abs(x), largest), where=largest > 0), FLOOR)
     past = jnp.nan_to_num(past)
     share = jnp.maximum(jnp.mean(sizes * forces), geometric_mean(past * forces, 0))
     like = jnp.mean(jnp.maximum(sizes, past))
+    # Far from its rows, a run may not yet have reached the variables that started at zero.
+    is_early = jnp.all(guessed | (forces == 0)) & (run.point.parts.row_error > FLOOR)
+    weakest = jnp.min(jnp.where(forces > 0, forces, jnp.inf))
+    share = jnp.where(is_early, jnp.maximum(share, like * weakest), share)
     guess = jnp.minimum(like, ratio(share, forces, jnp.where(guessed, like, past)))
     return jnp.maximum(jnp.abs(x), jnp.where(guess > 0, guess, like))
 
