@@ -164,10 +164,10 @@ class Model(Module):
             return jnp.zeros_like(phi.value)
         sizes = self.shared(sizes)[own]
         weights, gaps = jnp.abs(weights[own]), found.blocks.gaps[own]
+        # No descent can bring x nearer to a kink than the length of its finest step.
+        finest = jnp.where(gaps > 0, shares(sizes).rtol * sizes, 0)
         # The sum by entries keeps its digits. The difference also shows a function misread.
         whole = jnp.abs(phi.value - found.smooth_fun) - 4 * eps(sizes) * phi.size
-        gap = jnp.maximum(dot(weights, gaps), whole)
-        # No descent can bring x nearer to a kink than the length of its finest step.
-        gap -= dot(weights, jnp.minimum(gaps, shares(sizes).rtol * sizes))
+        gap = jnp.maximum(dot(weights, jax.nn.relu(gaps - finest)), whole - dot(weights, finest))
         limit = jnp.minimum(jnp.abs(phi.value), dot(weights, sizes))
         return ratio(gap, limit, (gap > 0).astype(gap.dtype))
