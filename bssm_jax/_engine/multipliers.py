@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._base.numerics import eps, length, ratio
+from bssm_jax._base.numerics import eps, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._engine import newton, outer
 from bssm_jax._engine.state import PAUSED, STOPPED, UPDATE, Run
@@ -63,7 +63,8 @@ def is_held_by_kinks(run: Run) -> Array:
 
 def has_drifted(run: Run) -> Array:
     """Whether smoothing has led x far away for no gain."""
-    far = FUNNEL * length(run.point.x) > run.outer.units.reach + length(run.outer.units.largest)
+    size = run.length(run.outer.units.largest) + run.outer.accepted.sizes.size
+    far = FUNNEL * run.length(run.point.x) > size
     return (
         far
         & (run.point.objective > run.outer.best.point.objective)
