@@ -9,6 +9,7 @@ import bssm_jax as bssm
 from bssm_jax._api.request import Request
 from bssm_jax._base.pytree import Layout
 from bssm_jax._schedules import lanes as lanes_schedule
+from bssm_jax._schedules.grid import Grid
 
 
 def lane_use(count, lanes):
@@ -18,9 +19,7 @@ def lane_use(count, lanes):
     # With a tolerance and no probes, each evaluation is a trip of the hot loop.
     options = {"method": bssm.BSSM(probe=False), "atol": 1e-4}
     request = Request.checked(lambda x: jnp.sum(x**4), lambda x: 4 * jnp.sum(x), (), **options)
-    run = jax.jit(
-        lambda starts: lanes_schedule.run(request.task(Layout.of(starts[0])), starts, lanes)
-    )
+    run = jax.jit(lambda x: lanes_schedule.run(Grid.of(request.task(Layout.of(x[0])), x), lanes))
     results, trips = run(starts)
     lengths = np.asarray(results.nfev)
     waiting = lengths.reshape(-1, lanes).max(axis=1).sum()

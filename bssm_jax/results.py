@@ -98,6 +98,8 @@ class Result(Module):
             if there is no such constraint.
         multipliers: A tuple with an array λ for each `Nonlinear`, in order, such that the
             Lagrangian is φ + Σ λ·fun. None if there is no such constraint.
+        warm: With `warm_start`, a dict of the arrays from which a later solve can begin. They
+            are zeros if the run failed. Else None.
     """
 
     x: PyTree
@@ -111,6 +113,7 @@ class Result(Module):
     aux: PyTree = None
     violation: Array | None = None
     multipliers: tuple[Array, ...] | None = None
+    warm: dict[str, Array] | None = None
 
     @property
     def success(self) -> Array:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from bssm_jax._api import switches
 from bssm_jax._api.request import DEFAULT_METHOD, NO_LIMIT, Request
-from bssm_jax._base import inputs, meshes
+from bssm_jax._base import inputs, lifetimes, meshes
 from bssm_jax._base.numerics import eps, magnitude, ratio
 from bssm_jax._base.pytree import Carried, Layout, PyTree, conjugated, select
 from bssm_jax._engine import descend, ends, loop
@@ -87,7 +87,7 @@ def _checked_init(blank: Request, params: PyTree) -> OptaxState:
         checked = inputs.model("params", params)
         if checked is params:  # To optax, each number in a list is a leaf of its own.
             checked = inputs.point("params", jax.tree.map(jnp.asarray, params))
-        return _init(blank, checked)
+        return lifetimes.call(_init, blank, checked)
 
 
 def _checked_update(
@@ -107,9 +107,9 @@ def _checked_update(
     inputs.function("value_fn", value_fn)
     asked = request(value_fn, _named_by(value_fn, extra))
     with switches.aside(params):
-        if len(jax.tree.leaves(grad)) < len(jax.tree.leaves(params)):
-            return _update(asked, state, _held(params, grad), value, grad, True)
-        return _update(asked, state, inputs.model("params", params), value, grad, False)
+        held = len(jax.tree.leaves(grad)) < len(jax.tree.leaves(params))
+        params = _held(params, grad) if held else inputs.model("params", params)
+        return lifetimes.call(_update, asked, state, params, value, grad, held)
 
 
 def _call(x: PyTree, value_fn: Callable[..., Array], extra: dict[str, Any]) -> Array:
@@ -139,7 +139,7 @@ def _held(params: PyTree, grad: PyTree) -> PyTree:
     return inputs.model("params", held)
 
 
-@jax.jit
+@lifetimes.jit()
 def _init(request: Request, params: PyTree) -> OptaxState:
     task, x = request.begin(params)
     layout = task.objective.layout
@@ -161,7 +161,7 @@ def _like_grad(layout: Layout, v: Array) -> PyTree:
     return layout.treedef.unflatten(layout.variables(layout.unravel(v)))
 
 
-@partial(jax.jit, static_argnums=5)
+@lifetimes.jit(5)
 def _update(
     request: Request, state: OptaxState, params: PyTree, value: Array, grad: PyTree, held: bool
 ) -> tuple[PyTree, OptaxState]:

@@ -13,7 +13,7 @@ from jax import random
 
 from bssm_jax._api import faults, limits, switches, trust
 from bssm_jax._api.request import Request
-from bssm_jax._base import inputs
+from bssm_jax._base import inputs, lifetimes
 from bssm_jax._base.pytree import Layout, PyTree
 from bssm_jax._objective.kinks import Unseen
 from bssm_jax._objective.objective import Function
@@ -160,7 +160,7 @@ def check(
     with switches.aside(x, args):
         key = random.key(0) if key is None else inputs.key(key)
         tests, L, sigma, suspects = jax.device_get(
-            faults.sample(request._replace(has_aux=has_aux), x, key, samples)
+            lifetimes.call(faults.sample, request._replace(has_aux=has_aux), x, key, samples)
         )
     layout = Layout.of(jax.tree.map(jnp.asarray, x))
 

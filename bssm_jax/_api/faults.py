@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 
 from bssm_jax._api.request import Request
+from bssm_jax._base import lifetimes
 from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio, scatter_like
 from bssm_jax._base.pytree import STATIC, Layout, Module, PyTree, select
 from bssm_jax._objective.kinks import Unseen
@@ -33,7 +34,7 @@ Value = Callable[[Array], Array]
 Evaluate = Callable[[Array], tuple[Array, Array]]
 
 
-@partial(jax.jit, static_argnums=3)
+@lifetimes.jit(3)
 def sample(request: Request, x: PyTree, key: Array, samples: int) -> tuple[Any, ...]:
     """The tests by function and kind of fault, the estimates of L and σ, and the `Suspects`."""
     layout = Layout.of(x)

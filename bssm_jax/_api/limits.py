@@ -4,7 +4,6 @@ They turn a crash into a message, so each counts only what a solve is sure to ho
 """
 
 import functools
-import math
 from typing import Any
 
 import jax
@@ -12,15 +11,11 @@ import jax
 from bssm_jax._base.pytree import Layout
 from bssm_jax._derivatives import unrolled
 from bssm_jax._engine.task import Task
-from bssm_jax._schedules.footprint import host_memory, memory_of
+from bssm_jax._schedules.footprint import host_memory, memory_of, size_of
 
 _ABSURD = 2**39  # bytes; the limit where the system does not say how much memory it has
 _STATE = 8  # vectors in the state of a run, beside that of its method
 _SAMPLE = 4  # and for each sample of `check`
-
-
-def size_of(tree: Any) -> int:
-    return sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(tree))
 
 
 def of_solve(task: Task, runs: int) -> None:

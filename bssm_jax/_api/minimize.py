@@ -1,17 +1,16 @@
 """`minimize`: one run."""
 
-from functools import partial
 from typing import Any, Literal
 
-import jax
-
-from bssm_jax._api import switches
+from bssm_jax._api import switches, warm
 from bssm_jax._api.request import DEFAULT_METHOD, Request, delivered, unflatten, with_aux
-from bssm_jax._base import inputs
+from bssm_jax._base import inputs, lifetimes
 from bssm_jax._base.pytree import PyTree, Scalar
 from bssm_jax._derivatives import solve as _solve
+from bssm_jax._engine.warm import Kept
 from bssm_jax._objective.objective import Function
 from bssm_jax._schedules import progress as _progress
+from bssm_jax._schedules import vmapped
 from bssm_jax.constraints.penalties import Penalty
 from bssm_jax.methods.base import Method
 from bssm_jax.results import Result
@@ -35,6 +34,7 @@ def minimize(
     subgradient: Function | None = None,
     penalty: Penalty | None = None,
     has_aux: bool = False,
+    warm_start: Result | bool | None = None,
 ) -> Result:
     """Minimise φ(x) = g(x, *args) − h(x, *args), with g and h convex.
 
@@ -73,6 +73,9 @@ def minimize(
         has_aux: Whether g, or `phi` if it is given, returns a pair `(value, aux)`. Then
             `result.aux` is aux at `result.x`, and has derivatives as x does.
         penalty: An `L1`, `GroupL2` or `Prox`: a convex term r with kinks. Then φ = g + r − h.
+        warm_start: True keeps the multipliers, penalties and scales in `result.warm`. A `Result`
+            of a similar problem begins from those that it has kept, and keeps them again. The
+            point still comes from `x0`. It changes what a solve costs, and not how it is judged.
     """
     inputs.choice("progress", progress, (False, True))
     request = Request.checked(
@@ -91,16 +94,18 @@ def minimize(
         penalty=penalty,
         has_aux=has_aux,
     )
-    x0 = inputs.point("x0", x0)
+    x0, kept = inputs.point("x0", x0), warm.checked(warm_start)
+    request = request if kept is None else request._replace(keeps_warm=True)
     with switches.aside(x0, args):
-        result = _minimize(request, x0, progress)
+        result = lifetimes.call(_minimize, request, x0, warm.filled(request, x0, kept), progress)
     switches.blame(request, result.x, result.status)
     return delivered(result)
 
 
-@partial(jax.jit, static_argnums=2)
-def _minimize(request: Request, x0: PyTree, progress: bool) -> Result:
+@lifetimes.jit(3)
+def _minimize(request: Request, x0: PyTree, kept: Kept | None, progress: bool) -> Result:
     task, x = request.begin(x0)
     if progress:
         task = task._replace(report=_progress.Steps(task.max_steps).report)
-    return unflatten(task.objective.layout, with_aux(task.objective, _solve.solve(task, x)))
+    run = vmapped.run(*_solve.freeze(task, warm.starts(task, x, kept)))
+    return unflatten(task.objective.layout, with_aux(task.objective, _solve.attach(task, x, run)))

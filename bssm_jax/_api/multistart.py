@@ -2,20 +2,21 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from chex import PRNGKey
 from jax import Array, lax
-from jax.tree_util import Partial
 
-from bssm_jax._api import outcome, switches
-from bssm_jax._api.request import DEFAULT_METHOD, Request, delivered, flatten
-from bssm_jax._base import inputs, meshes
+from bssm_jax._api import outcome, switches, warm
+from bssm_jax._api.request import DEFAULT_METHOD, Pose, Request, delivered, flatten
+from bssm_jax._base import inputs, lifetimes, meshes
 from bssm_jax._base.pytree import Layout, Packed, PyTree, Scalar, is_traced, take
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._engine.task import Task
+from bssm_jax._engine.warm import Kept
 from bssm_jax._objective.objective import Function
 from bssm_jax._objective.tracing import traces
 from bssm_jax._schedules import choose
@@ -50,6 +51,7 @@ def multistart(
     key: PRNGKey | None = None,
     penalty: Penalty | None = None,
     has_aux: bool = False,
+    warm_start: Result | bool | None = None,
 ) -> MultiResult:
     """Run `minimize` from many starts, and pick the best run.
 
@@ -73,6 +75,8 @@ def multistart(
         perturb: A function `(key, x)` that returns a new start. The default adds noise to a
             stretch of coordinates, mirrors it, or takes it from another run.
         key: A JAX random key, which `rounds` needs.
+        warm_start: As for `minimize`. One `Result` serves every start, and the `runs` of an earlier
+            call give each start its own. The later rounds begin cold.
 
     The other arguments are those of `minimize`.
     """
@@ -80,10 +84,12 @@ def multistart(
     options |= {"derivative": derivative, "phi": phi, "subgradient": subgradient}
     options |= {"penalty": penalty, "has_aux": has_aux}
     request = Request.checked(g, h, args, method=method, constraints=constraints, **options)
-    starts = inputs.starts(starts)
+    starts, kept = inputs.starts(starts), warm.checked(warm_start)
+    request = request if kept is None else request._replace(keeps_warm=True)
     with switches.aside(starts, args):
         plan = _Plan.checked(progress, batch_size, devices, rounds, perturb, key)
-        best, runs = _best_and_all(request, starts, plan)
+        problem = request, Packed.of(perturb) if plan.rounds else None
+        best, runs = lifetimes.call(partial(_best_and_all, plan), problem, starts, kept)
     switches.blame(request, runs.x, runs.status)
     return MultiResult(delivered(best), delivered(runs))
 
@@ -95,7 +101,6 @@ class _Plan(NamedTuple):
     batch_size: int | None
     devices: tuple[jax.Device, ...] | None
     rounds: int
-    perturb: Callable[[Array, PyTree], PyTree] | None
     key: Array | None
 
     @classmethod
@@ -110,14 +115,16 @@ class _Plan(NamedTuple):
             None if batch_size is None else inputs.count("batch_size", batch_size),
             None if devices is None else inputs.devices(devices),
             rounds,
-            perturb,
             inputs.key(key) if rounds else None,
         )
 
 
-def _best_and_all(request: Request, starts: PyTree, plan: _Plan) -> tuple[Result, Result]:
+def _best_and_all(
+    plan: _Plan, problem: tuple[Request, Packed], starts: PyTree, kept: Kept | None
+) -> tuple[Result, Result]:
     """The best run and all the runs, with their derivatives if anything is being traced."""
-    task, flat, layouts, clash = _prepare(request, starts)
+    request = problem[0]
+    task, flat, layouts, clash = _prepare(request, starts, kept)
     if clash is not None and not is_traced(clash) and clash:
         raise ValueError(
             "The models in `starts` differ in an integer array or a key that the objective "
@@ -132,21 +139,24 @@ def _best_and_all(request: Request, starts: PyTree, plan: _Plan) -> tuple[Result
     traced = is_traced((task, flat))
     frozen, x0 = _solve.freeze(task, flat) if traced else (task, flat)
     try:
-        runs = _search(request, frozen, x0, choose.Schedule(plan.batch_size, mesh), tally, plan)
+        runs = _search(problem, frozen, x0, choose.Schedule(plan.batch_size, mesh), tally, plan)
     finally:
         tally.close()
     if traced:
-        return outcome.differentiable(task, layouts, flat, runs, plan.batch_size)
+        x0 = flat if kept is None else flat[:, : task.objective.layout.size]
+        return outcome.differentiable(task, layouts, x0, runs, plan.batch_size)
     return outcome.plain(task.objective if request.has_aux else None, layouts, runs)
 
 
-@jax.jit
-def _prepare(request: Request, starts: PyTree) -> tuple[Task, Array, Layout, Array | None]:
+@lifetimes.jit()
+def _prepare(
+    request: Request, starts: PyTree, kept: Kept | None
+) -> tuple[Task, Array, Layout, Array | None]:
     """The task, the flat starts, the layout of each, and whether those call for different tasks."""
     starts = meshes.replicated(starts)
     task, _ = request.begin(take(starts, 0), runs=len(jax.tree.leaves(starts)[0]))
     layout = task.objective.layout
-    flat = jax.vmap(lambda x0: flatten(layout, x0))(starts)
+    flat = warm.starts(task, jax.vmap(lambda x0: flatten(layout, x0))(starts), kept)
     layouts = dataclasses.replace(layout, carried=Layout.of(starts).carried)
     read = {id(const) for trace in traces(task) for const in trace.consts}
     pairs = zip(jax.tree.leaves(layout), jax.tree.leaves(layouts), strict=True)
@@ -158,7 +168,7 @@ def _prepare(request: Request, starts: PyTree) -> tuple[Task, Array, Layout, Arr
 
 
 def _search(
-    request: Request,
+    problem: tuple[Request, Packed],
     task: Task,
     starts: Array,
     schedule: choose.Schedule,
@@ -166,17 +176,17 @@ def _search(
     plan: _Plan,
 ) -> Result:
     """The flat runs after all the rounds."""
-    layout, pose = task.objective.layout, Partial(Request.pose, request, task.objective.layout)
+    (request, perturb), layout = problem, task.objective.layout
+    pose = Pose(request, layout)
     runs = choose.run(task, pose, starts, schedule, tally)
     if not plan.rounds:
         return runs
-    packed, key = Packed.of(plan.perturb), plan.key
 
     def next_round(index: Any, runs: Result) -> Result:
-        children = _rounds.offspring(layout, packed, key, index, starts, runs)
+        children = _rounds.offspring(layout, perturb, plan.key, index, starts, runs)
         return _rounds.survivors(runs, choose.run(task, pose, children, schedule, tally))
 
-    if is_traced((runs, key, packed)):
+    if is_traced((runs, plan.key, perturb)):
         return lax.fori_loop(0, plan.rounds, next_round, runs)
     for index in range(plan.rounds):
         runs = next_round(index, runs)

@@ -8,14 +8,14 @@ from functools import partial
 import jax
 from jax import Array
 
-from bssm_jax._api.limits import size_of
 from bssm_jax._api.request import unflatten, with_aux
+from bssm_jax._base import lifetimes
 from bssm_jax._base.pytree import Layout, take
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._engine.task import Task
 from bssm_jax._objective.objective import Objective
 from bssm_jax._schedules import batches
-from bssm_jax._schedules.footprint import operations
+from bssm_jax._schedules.footprint import operations, size_of
 from bssm_jax._schedules.rounds import scores
 from bssm_jax.results import Result
 
@@ -36,13 +36,13 @@ def plain(objective: Objective | None, layouts: Layout, runs: Result) -> tuple[R
     return take(runs, scores(runs).argmin()), runs
 
 
-@jax.jit
+@lifetimes.jit()
 def _best(task: Task, layouts: Layout, starts: Array, runs: Result) -> Result:
     layout, start, run = take((layouts, starts, runs), scores(runs).argmin())
     return unflatten(layout, with_aux(task.objective, _solve.attach(task, start, run)))
 
 
-@partial(jax.jit, static_argnums=4)
+@lifetimes.jit(4)
 def _each(task: Task, layouts: Layout, starts: Array, runs: Result, width: int | None) -> Result:
     def visit(x: Array) -> Array:
         region = task.region

@@ -46,6 +46,7 @@ class Request(Module):
     unrolled: bool = dataclasses.field(metadata=STATIC)
     has_aux: bool = dataclasses.field(metadata=STATIC)
     smooths: bool = dataclasses.field(default=True, metadata=STATIC)  # kinks, where the method can
+    keeps_warm: bool = dataclasses.field(default=False, metadata=STATIC)
 
     @classmethod
     def checked(
@@ -146,7 +147,17 @@ class Request(Module):
         task = Task(Model(objective, rows), region, method, rtol, atol, *options, _solve.subproblem)
         if rows is not None and rows.lower.size == 0:
             task = task._replace(model=Model(objective), empty_rows=rows.shapes)
-        return assembled(task, self.smooths)
+        return assembled(task._replace(keeps_warm=self.keeps_warm), self.smooths)
+
+
+class Pose(Module):
+    """A pytree that traces the task anew. A trace is tied to the mesh under which it was made."""
+
+    request: Request
+    layout: Layout
+
+    def __call__(self) -> Task:
+        return self.request.pose(self.layout)
 
 
 def flatten(layout: Layout, x0: PyTree) -> Array:

@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._api import changes, switches
+from bssm_jax._api import changes, switches, warm
 from bssm_jax._api.request import DEFAULT_METHOD, NO_LIMIT, Request, delivered, unflatten, with_aux
-from bssm_jax._base import debugging, inputs, meshes
+from bssm_jax._base import debugging, inputs, lifetimes, meshes
 from bssm_jax._base.batching import in_any_lane
 from bssm_jax._base.pytree import Layout, Module, PyTree, Scalar, T, select, when
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._engine import descend, ends, loop
 from bssm_jax._engine.state import Run
 from bssm_jax._engine.task import Task
+from bssm_jax._engine.warm import Kept
 from bssm_jax._objective.objective import Function
 from bssm_jax.constraints.penalties import Penalty
 from bssm_jax.methods.base import Method
@@ -95,9 +96,9 @@ class Solver(Module):
         request = Request.checked(g, h, args, method=method, constraints=constraints, **options)
         self._set(_request=request)
 
-    def init(self, x0: PyTree) -> State:
-        """The state at x0, projected and evaluated."""
-        return self._advanced(_init, inputs.point("x0", x0))
+    def init(self, x0: PyTree, *, warm_start: Result | bool | None = None) -> State:
+        """The state at x0, projected and evaluated. `warm_start` is as for `minimize`."""
+        return self._advanced(_init, inputs.point("x0", x0), warm.checked(warm_start))
 
     def step(self, state: State) -> State:
         """The state after one more update of x, or after the run has ended."""
@@ -111,7 +112,7 @@ class Solver(Module):
         """
         inputs.instance("state", state, State, "solver.init(x0)")
         with switches.aside():
-            return delivered(_result(self._current(), state))
+            return delivered(lifetimes.call(_result, self._current(), state))
 
     def _current(self) -> Request:
         """The request, with any object in `args` as it is at this moment."""
@@ -121,25 +122,25 @@ class Solver(Module):
         """What JAX sees of a solver that is an argument of the user's own `jit`."""
         return (self._current(),)
 
-    def _advanced(self, update: Callable[[Request, Any], State], start: Any) -> State:
-        with switches.aside(start):
-            state = update(self._current(), start)
+    def _advanced(self, update: Callable[..., State], *start: Any) -> State:
+        with switches.aside(start[0]):
+            state = lifetimes.call(update, self._current(), *start)
         if debugging.checks_values():
             switches.blame(self._current(), state.x, state._run.status)
         return state
 
 
-@jax.jit
-def _init(request: Request, x0: PyTree) -> State:
-    task, x = _solve.freeze(*request.begin(x0))
-    state = _fresh(task, x, changes.checksum(request, task))
+@lifetimes.jit()
+def _init(request: Request, x0: PyTree, kept: Kept | None) -> State:
+    task, x = _solve.freeze(*request._replace(keeps_warm=kept is not None).begin(x0))
+    state = _fresh(task, x, changes.checksum(request, task), kept)
     descent = when(state._descent.going, partial(descend.trip, task), state._descent)
     return _typed(state._replace(_descent=descent), task.objective.layout.varying)
 
 
-@jax.jit
+@lifetimes.jit()
 def _step(request: Request, state: State) -> State:
-    task = lax.stop_gradient(request.pose(state._layout))
+    task = lax.stop_gradient(_posed(request, state))
     checksum = changes.checksum(request, task)
     state = _fitted(task, lax.stop_gradient(_typed(state)), checksum)
 
@@ -158,34 +159,40 @@ def _step(request: Request, state: State) -> State:
     return _typed(state, task.objective.layout.varying)
 
 
-@jax.jit
+@lifetimes.jit()
 def _result(request: Request, state: State) -> Result:
-    task = request.pose(state._layout)
+    task = _posed(request, state)
     frozen, checksum = lax.stop_gradient(task), changes.checksum(request, task)
     state = _fitted(frozen, lax.stop_gradient(_typed(state)), checksum)
     run, (nit, nfev) = state._run, state._earlier
     doubted = (state._checksum != checksum) & (run.status == int(Status.CONVERGED))
     is_stale = doubted & changes.differ(state._samples, _sampled_if(doubted, frozen, state))
     status = jnp.where(is_stale, jnp.int32(Status.MAX_STEPS), run.status)
-    flat = ends.result(task, run)._replace(status=status, nit=run.nit + nit, nfev=run.nfev + nfev)
+    flat = ends.result(task, run._replace(status=status))
+    flat = flat._replace(nit=run.nit + nit, nfev=flat.nfev + nfev)
     result = _solve.attach(task, run.sizes.first_norm[None], flat)
     return unflatten(task.objective.layout, with_aux(task.objective, result))
+
+
+def _posed(request: Request, state: State) -> Task:
+    return request._replace(keeps_warm=state._run.warm is not None).pose(state._layout)
 
 
 def _typed(state: State, axes: meshes.Axes = frozenset()) -> State:
     return meshes.retyped(state._replace(_layout=None), axes)._replace(_layout=state._layout)
 
 
-def _fresh(task: Task, x: Array, checksum: Array) -> State:
+def _fresh(task: Task, x: Array, checksum: Array, kept: Kept | None) -> State:
     """The state before x is evaluated."""
-    descent, none = descend.begin(task, ends.init(task, x)), jnp.int32(0)
+    run = ends.init(task, warm.starts(task, x, kept))
+    descent, none = descend.begin(task, run), jnp.int32(0)
     samples = changes.blank(task, x)
     return State(descent, task.objective.layout, checksum, samples, (none, none))
 
 
 def _restarted(task: Task, checksum: Array, state: State) -> State:
     earlier = state.nit, state._run.nfev + state._earlier[1]
-    fresh = _fresh(task, state._run.point.x, checksum)
+    fresh = _fresh(task, state._run.point.x, checksum, {} if task.keeps_warm else None)
     return fresh._replace(_layout=state._layout, _earlier=earlier)
 
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from bssm_jax._api import switches
 from bssm_jax._api.request import Request
+from bssm_jax._base import lifetimes
 from bssm_jax._base.forward import row_sizes
 from bssm_jax._base.numerics import dot, eps, length, ratio, scatter_like
 from bssm_jax._base.pytree import Layout, Packed, PyTree, select
@@ -68,11 +69,11 @@ def doubts(request: Request, x: PyTree) -> list[tuple[str, Array]]:
     The later kinds are often no more than its consequences.
     """
     with switches.aside(x):
-        faults, solution = _faults(request, x)
+        faults, solution = lifetimes.call(_faults, request, x)
     return [(kind, solution) for kind in ADVICE if faults[kind]][:1]
 
 
-@jax.jit
+@lifetimes.jit()
 def _faults(request: Request, x: PyTree) -> tuple[dict[str, Array], Array]:
     """Solve from x, and again with φ tilted each way by a little more than the error."""
     layout = Layout.of(x)

@@ -44,6 +44,12 @@ def is_foreign(aval: Any) -> bool:
     return not aval.sharding.mesh.empty and jax.sharding.get_abstract_mesh().empty
 
 
+def is_placed(a: Array) -> bool:
+    """Whether the array lies on a mesh over which the compiler may spread the work on it."""
+    mesh = jax.typeof(a).sharding.mesh
+    return len(mesh.manual_axes) < len(mesh.axis_names)
+
+
 def unplaced(a: Array) -> Array:
     """The array with no mesh in its type, nor in that of its gradient. It must not be split."""
     return _retype.bind(a, axes=frozenset())

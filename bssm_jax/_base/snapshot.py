@@ -26,7 +26,7 @@ class Snapshot:
     _arrays: Sequence[weakref.ref[np.ndarray]] = ()
 
     def __init__(self, value: Any) -> None:
-        self.value, self._parts = value, []  # type: Any, list[Any]
+        self.value, self.parts = value, []  # type: Any, list[Any]
         digest: Any = None
         if not is_constant(type(value)):
             reader = _Reader()
@@ -35,14 +35,15 @@ class Snapshot:
                 digest = reader.digest.digest()
             except Exception:  # too deep to read, say. Then it is taken to have changed.
                 digest = object()
-            self._parts = reader.opaque  # to hold them keeps their ids from being used again
+            self.parts = reader.opaque  # To hold them keeps their ids from being used again.
             self._arrays = reader.arrays
         try:
             hash(value)
             owner = value
         except TypeError:
             owner = id(value)
-        self._key = type(value), digest, tuple(map(id, self._parts)), owner
+        self.contents = type(value), digest, tuple(map(id, self.parts))
+        self._key = self.contents, owner
         self._hash = hash(self._key)
 
     @functools.cached_property
@@ -50,7 +51,7 @@ class Snapshot:
         """The object, or a copy of it if JAX would read old values from one of its arrays."""
         if not any(_is_remembered_wrongly(array()) for array in self._arrays):
             return self.value
-        return copy.deepcopy(self.value, {id(part): part for part in self._parts})
+        return copy.deepcopy(self.value, {id(part): part for part in self.parts})
 
     def __hash__(self) -> int:
         return self._hash

@@ -84,4 +84,4 @@ def subproblem(task: Task, f: Callable[[Array], Array], x: Array) -> Result:
 def _by_default(task: Task) -> Task:
     """The same problem for an inner solve, which keeps to its basin and records nothing."""
     options = {"max_steps": 10_000, "history": False, "unrolled": False, "report": None}
-    return assembled(task._replace(method=BSSM(probe=False), **options))
+    return assembled(task._replace(method=BSSM(probe=False), keeps_warm=False, **options))

@@ -8,6 +8,7 @@ from jax import Array, lax
 from bssm_jax._base.numerics import magnitude
 from bssm_jax._base.pytree import select
 from bssm_jax._base.reductions import largest
+from bssm_jax._engine import warm
 from bssm_jax._engine.examine import by_subproblem
 from bssm_jax._engine.model import Model
 from bssm_jax._engine.outer import Duals
@@ -24,10 +25,25 @@ _FIRST_PAUSE = 64  # A well-scaled run has mostly ended after so many iterations
 
 def init(task: Task, x0: Array) -> Run:
     """The state before the first evaluation. An infeasible start is projected."""
+    x0, kept = warm.split(task, x0) if task.keeps_warm else (x0, None)
     finite = _is_finite(x0)
     x, face = task.region.project(x0, task.region.no_face(x0))
     usable = finite & _is_finite(x)
-    x = jnp.where(usable, x, x0)
+    run = _cold(task, jnp.where(usable, x, x0), face, usable)
+    usable &= task.model.rows.bounds.consistent if task.model.rows else True
+    run = run if kept is None else warm.resumed(task, run, kept)
+    return run.judged(Evidence(empty=~usable, non_finite=~finite))
+
+
+def without_warm_start(task: Task, run: Run) -> Run:
+    """The run back at its start, as if that had been cold. Its counts and its history go on."""
+    assert run.warm is not None
+    cold = _cold(task, run.warm.x, run.warm.face, jnp.array(True))
+    dropped = run.warm._replace(is_used=jnp.array(False), spent=run.nfev)
+    return cold._replace(nit=run.nit, pause=run.nit + cold.pause, history=run.history, warm=dropped)
+
+
+def _cold(task: Task, x: Array, face: Face, usable: Array) -> Run:
     zero, ones, count = jnp.zeros((), x.dtype), jnp.ones_like(x), jnp.int32(0)
     fun = jnp.where(usable, zero, jnp.nan)
     history = None
@@ -56,7 +72,7 @@ def init(task: Task, x0: Array) -> Run:
         run = _with_multipliers(task.model, run, usable)
     elif task.scheme.search.descends and not task.unrolled:
         run = run._replace(start=(x, run.point.gradient))
-    return run.judged(Evidence(empty=~usable, non_finite=~finite))
+    return run
 
 
 def _with_multipliers(model: Model, run: Run, usable: Array) -> Run:
@@ -113,6 +129,8 @@ def result(task: Task, run: Run) -> FlatResult:
     done = FlatResult(
         point.x, point.objective, run.status, run.nit, run.nfev, criticality, run.history
     )._replace(working_set=region.working_set(face))
+    if run.warm is not None:
+        done = done._replace(warm=warm.kept(task, run), nfev=run.nfev + run.warm.spent)
     if task.empty_rows:
         none = tuple(jnp.zeros(shape, x.dtype) for shape in task.empty_rows)
         done = done._replace(violation=jnp.zeros((), x.dtype), multipliers=none)

@@ -5,10 +5,12 @@ from jax import lax
 
 from bssm_jax._base.batching import in_any_lane
 from bssm_jax._base.pytree import select, when
+from bssm_jax._engine import ends
 from bssm_jax._engine.descend import Descent, begin, descend, trip
 from bssm_jax._engine.review import revise
 from bssm_jax._engine.state import DESCENDING, Run
 from bssm_jax._engine.task import Task
+from bssm_jax.results import Status
 
 
 @jax.named_scope("examine")
@@ -16,7 +18,12 @@ def review(task: Task, run: Run) -> Run:
     """End a run whose descent is over, or send it down again. Leave any other as it is."""
     check = task.scheme.check(task, run)
     after, seen = revise(task, run, check) if task.has_multipliers else (check.run, check.evidence)
-    return select(run.running & (run.phase != DESCENDING), after.judged(seen), run)
+    after = after.judged(seen)
+    if task.keeps_warm:  # No failure is reported that a warm start may have caused.
+        failed = ~after.running & (after.status != int(Status.CONVERGED))
+        drops = run.is_warm & (failed | ~after.is_warm) & (run.nit < task.max_steps)
+        after = select(drops, ends.without_warm_start(task, after), after)
+    return select(run.running & (run.phase != DESCENDING), after, run)
 
 
 def finish(task: Task, run: Run) -> Run:

@@ -154,7 +154,7 @@ class Model(Module):
         return jnp.max(ratio(residuals[: self.row_count], sizes[: self.row_count]), initial=0)
 
     def gap(self, found: Evaluation, weights: Array, sizes: Array) -> Array:
-        """The gap that the kinks leave between φ and the Lagrangian, beside their own terms.
+        """The gap that the kinks leave between φ and the Lagrangian, beside the blocks' terms.
 
         For a convex φ it bounds the error of the value. Only the part of a term that x can move
         counts, so that neither a constant nor a far outlier hides the gap.
@@ -162,6 +162,7 @@ class Model(Module):
         own, phi = self.in_objective, found.terms
         if own.start == own.stop:
             return jnp.zeros_like(phi.value)
+        rows = dot(jnp.abs(found.blocks.multipliers[: own.start]), sizes[: own.start])
         sizes = self.shared(sizes)[own]
         weights, gaps = jnp.abs(weights[own]), found.blocks.gaps[own]
         # No descent can bring x nearer to a kink than the length of its finest step.
@@ -169,5 +170,5 @@ class Model(Module):
         # The sum by entries keeps its digits. The difference also shows a function misread.
         whole = jnp.abs(phi.value - found.smooth_fun) - 4 * eps(sizes) * phi.size
         gap = jnp.maximum(dot(weights, jax.nn.relu(gaps - finest)), whole - dot(weights, finest))
-        limit = jnp.minimum(jnp.abs(phi.value), dot(weights, sizes))
+        limit = jnp.minimum(jnp.abs(phi.value), dot(weights, sizes) + rows)
         return ratio(gap, limit, (gap > 0).astype(gap.dtype))

@@ -56,6 +56,14 @@ def wanted_errors(task: Task, run: Run) -> Tolerances:
     )
 
 
+def are_met(task: Task, run: Run, rows: Array, gap: Array) -> Array:
+    """For the rows and the kinks, whether their errors leave nothing to wish. Rows hold kinks."""
+    accepted = accepted_errors(task, run)
+    of_rows, of_kinks = rows <= FINER * accepted.rows, gap <= FINER * accepted.gap
+    nested = task.model.in_objective.stop < task.model.size
+    return jnp.stack([of_rows, of_kinks & of_rows if nested else of_kinks])
+
+
 def is_held_by_kinks(run: Run) -> Array:
     """Whether the kinks are still as written, and the searches keep backtracking from them."""
     return ~run.outer.begun & (run.outer.retreats > _MOST_RETREATS)
@@ -97,7 +105,8 @@ def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
         & jnp.where(stopped, run.nit > state.updated, enough)
         & ~state.newton.leads
     )
-    outcome = outer.Outcome(parts.multipliers, parts.ascent, futile=state.duals.restoring)
+    met = are_met(task, run, parts.row_error, parts.gap)
+    outcome = outer.Outcome(parts.multipliers, parts.ascent, met, futile=state.duals.restoring)
     duals = outer.update(state.duals, outcome)
 
     run = newton.paced(run, searched, -slope / 2)

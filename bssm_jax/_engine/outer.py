@@ -29,6 +29,7 @@ class Outcome(NamedTuple):
 
     multipliers: Array  # These are the projections of λ + t/μ at its last point.
     ascent: Array  # Taking them adds about this pair of amounts to the dual function.
+    met: Array | bool = False  # This pair says whether their errors are as small as can be.
     finished: Array | bool = True  # It came near enough to a minimum.
     strayed: Array | bool = False  # It left the region in which the penalty can hold it.
     jammed: Array | bool = False  # It keeps to its rows and kinks, and cannot slide along them.
@@ -44,6 +45,11 @@ def _matters(ascent: Array) -> Array:
     return ~(LEAP * ascent < jnp.sum(ascent))
 
 
+def relaxed(penalty: Array) -> Array:
+    """ρ for the next problem of a sequence. It must fall, or it would only ever grow."""
+    return jnp.maximum(penalty / _GROWTH, jnp.minimum(penalty, FIRST_PENALTY))
+
+
 def update(duals: Duals, descent: Outcome) -> Duals:
     """The multipliers and the penalty parameters for the next descent."""
     rho, ascent = duals.penalty, descent.ascent
@@ -53,7 +59,8 @@ def update(duals: Duals, descent: Outcome) -> Duals:
     multipliers = jnp.where(accepted, descent.multipliers, duals.multipliers)
     shift = jnp.where(accepted, ratio(ascent, rho), duals.shift)
 
-    penalty = jnp.where(accepted & lags(duals, ascent), _GROWTH * rho, rho)
+    slow = accepted & lags(duals, jnp.where(descent.met, 0, ascent))
+    penalty = jnp.where(slow, _GROWTH * rho, rho)
     penalty = jnp.where(descent.jammed & _matters(ascent), rho / LEAP, penalty)
     penalty = jnp.where(descent.strayed & _matters(ascent), LEAP * rho, penalty)
     # A restoration leaves no multipliers. The ρ that was futile is far more than is now needed.

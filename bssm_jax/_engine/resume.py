@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._base.numerics import dot, ratio
+from bssm_jax._base.numerics import dot, geometric_mean, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._engine import multipliers, outer
 from bssm_jax._engine import newton as newton_steps
@@ -59,16 +59,28 @@ def _refined(
     return select(trusted, refined, (run, outcome))
 
 
-def _rescaled(task: Task, duals: Duals, measured: Residuals) -> Duals:
+def _scales(task: Task, measured: Residuals) -> Array:
     """Row i gets the penalty ρP/Tᵢ², where P is the size of φ and Tᵢ that of the row.
 
     A kink gets ρ/Tᵢ, if it is convex here. So rescaling a variable, a row or φ changes nothing.
     """
-    sizes, is_row = measured.units.blocks, task.model.is_row
-    convex = measured.convex.astype(sizes.dtype)
-    scales = sizes * jnp.where(is_row, sizes / measured.units.objective, convex)
+    sizes, convex = measured.units.blocks, measured.convex.astype(measured.gradient.dtype)
+    return sizes * jnp.where(task.model.is_row, sizes / measured.units.objective, convex)
+
+
+def is_unfit(task: Task, run: Run, measured: Residuals) -> Array:
+    """Whether the sizes that the run has gone by are far from those that were measured."""
+    old = jnp.stack([run.outer.duals.scales, run.outer.units.errors])
+    new = jnp.stack([_scales(task, measured), measured.units.errors])
+    known = (old > 0) & (new > 0)
+    logs = jnp.log(jnp.where(known, ratio(new, old), 1))
+    return jnp.any(jnp.mean(logs**2, axis=1, where=known) > math.log(multipliers.STIFF) ** 2)
+
+
+def _rescaled(task: Task, duals: Duals, measured: Residuals) -> Duals:
+    scales, is_row = _scales(task, measured), task.model.is_row
     known = (scales > 0) & (duals.scales > 0)
-    kinds = jnp.stack([known & is_row, known & ~is_row]).astype(sizes.dtype)
+    kinds = jnp.stack([known & is_row, known & ~is_row]).astype(scales.dtype)
     logs, counts = jnp.log(jnp.where(known, ratio(scales, duals.scales), 1)), jnp.sum(kinds, 1)
     # New scales undo what the descent has gained, so those that are not far off are kept.
     stale = ratio(dot(kinds, logs**4), counts) > math.log(LEAP) ** 4
@@ -79,7 +91,7 @@ def _rescaled(task: Task, duals: Duals, measured: Residuals) -> Duals:
     return duals._replace(scales=scales, penalty=rho, shift=duals.shift / change)
 
 
-def gone_back(run: Run, outcome: Outcome) -> Run:
+def gone_back(task: Task, run: Run, measured: Residuals, outcome: Outcome) -> Run:
     """Drop a descent that has strayed, and try again from the last point that was accepted.
 
     From a basin above the best feasible point, the run goes back to that one.
@@ -91,7 +103,10 @@ def gone_back(run: Run, outcome: Outcome) -> Run:
     fall, charge = last.point.objective - point.objective, point.fun - point.objective
     duals = outer.update(last.duals, outcome)
     duals = select((charge > 0) & (fall > LEAP * charge), outer.update(duals, outcome), duals)
-    last = last._replace(duals=duals)
+    # A start near zero understates the size of x, and then the descent has shown better scales.
+    rescaled = _rescaled(task, duals, measured)
+    change = ratio(task.model.mu(rescaled), task.model.mu(duals))[: task.model.row_count]
+    last = last._replace(duals=select(point.finite & (geometric_mean(change, 1) < 1), rescaled, duals))
     best = select(last.point.objective == state.best.point.objective, last, state.best)
     back = run._replace(point=last.point, scales=last.scales, sizes=last.sizes)
     return back.with_outer(duals=duals, accepted=last, best=best).afresh(last.point.x)

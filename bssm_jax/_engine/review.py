@@ -35,7 +35,7 @@ def revise(task: Task, before: Run, check: Check) -> tuple[Run, Evidence]:
     run, seen, outcome, begins, go = lax.optimization_barrier((run, seen, outcome, begins, go))
 
     onward = resume.onward(task, run, measured, outcome, begins, newton)
-    after = select(outcome.strayed, resume.gone_back(run, outcome), onward)
+    after = select(outcome.strayed, resume.gone_back(task, run, measured, outcome), onward)
     decisions = run.outer.decisions + (before.phase != PAUSED).astype(jnp.int32)
     rho, tiny = after.outer.duals.penalty, eps(run.point.x)
     stuck = jnp.any((rho * tiny > STIFF) | (rho < tiny)) | (decisions > _MOST_DECISIONS)
@@ -47,6 +47,11 @@ def revise(task: Task, before: Run, check: Check) -> tuple[Run, Evidence]:
     point = select(outcome.strayed & ~seen.is_unbounded, after.point, solution)
     after = after._replace(point=point, nfev=run.nfev + measured.nfev)
     after = after.with_outer(decisions=decisions, updated=run.nit)
+    if run.warm is not None:
+        # A warm start has failed if its first descent strays, or if the units are far from its own.
+        unfit = resume.is_unfit(task, run, measured) | (measured.row_error > FUNNEL)
+        unfit = outcome.strayed | (unfit & ~run.outer.has_units)
+        after = after._replace(warm=run.warm._replace(is_used=run.is_warm & ~unfit))
     return select(go, (after, seen), (run, check.evidence))
 
 
@@ -55,6 +60,9 @@ def _needs_measuring(task: Task, before: Run, check: Check) -> Array:
     # Where φ as written is smooth, the check has said all that there is to say.
     plain = (check.evidence.stationarity <= 1) & check.smooth & ~before.point.parts.tied
     news = check.rescaled | (check.promise < jnp.inf) | multipliers.has_run_off(before, False)
+    news = (
+        news if before.warm is None else news | (before.is_warm & ~before.outer.has_units)
+    )
     paused = (before.phase == PAUSED) & begun & news
     return (check.ended & (begun | ~plain)) | paused | (before.phase == UPDATE)
 
@@ -107,13 +115,14 @@ def _outcome(task: Task, before: Run, check: Check, measured: Residuals, seen: E
     # The penalty is too large if the blocks are met far better than the gradient vanishes.
     lopsided = measured.error < INEXACT * measured.stationarity
     crawls = is_long & ~finished & ~state.newton.leads & lopsided
-    jammed = state.begun & ~restoring & ((check.ended & met) | crawls)
+    jammed = state.begun & ~restoring & ((check.ended & met & (seen.stationarity > 1)) | crawls)
 
     # φ has ceased to count. It must be the smaller, the less the violation looks like a minimum.
     negligible = measured.objective < _ROUGH * jnp.clip(1 / measured.farkas, INEXACT, 1)
     futile = finished & negligible & jnp.isinf(state.best.point.objective) & ~strayed
     futile = jnp.where(restoring, ~check.ended & (INEXACT * measured.farkas < 1), futile)
-    return Outcome(parts.multipliers, parts.ascent, finished, strayed, jammed, futile)
+    each = multipliers.are_met(task, run, measured.row_error, measured.gap)
+    return Outcome(parts.multipliers, parts.ascent, each, finished, strayed, jammed, futile)
 
 
 def _has_strayed(task: Task, run: Run, measured: Residuals, finished: Array) -> Array:

@@ -65,6 +65,20 @@ class Outer(NamedTuple):
     def begun(self) -> Array:
         return self.duals.penalty[0] > 0
 
+    @property
+    def has_units(self) -> Array:
+        """Whether a review has measured them."""
+        return self.units.reach > 0
+
+
+class Warm(NamedTuple):
+    """What a run with a warm start needs to drop it."""
+
+    x: Array  # This is the start, in its set.
+    face: Face
+    is_used: Array  # The run began from what another has kept, and has not dropped that.
+    spent: Array  # It had made so many evaluations when it dropped that.
+
 
 class Run(NamedTuple):
     """The state of a run, less the memory of its method."""
@@ -85,6 +99,11 @@ class Run(NamedTuple):
     outer: Outer = None  # type: ignore[assignment]  # It is there only if the task has multipliers.
     solved: Array | None = None  # For DCA on kinks, a solved subproblem is the only test.
     start: tuple[Array, Array] | None = None  # Rounding can lead uphill from this x and gradient.
+    warm: Warm | None = None
+
+    @property
+    def is_warm(self) -> Array:
+        return jnp.array(False) if self.warm is None else self.warm.is_used
 
     @property
     def running(self) -> Array:

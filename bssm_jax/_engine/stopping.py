@@ -51,6 +51,7 @@ def check_step(task: Task, run: Run, watch: Watch, step: Step) -> tuple[Run, Wat
         )
     if scheme.learns_scales:
         uneven = _lopsided(run.point) | (jnp.max(task.region.units(run.trial)) > 1)
+        uneven = uneven if run.warm is None else uneven & ~run.is_warm
         run = run._replace(pause=jnp.where(step.first & uneven, 0, run.pause))
         run = run.enter_if(step.finished & (run.nit >= run.pause), PAUSED)
     run = run.enter_if(step.searched & stops, STOPPED)
@@ -59,6 +60,7 @@ def check_step(task: Task, run: Run, watch: Watch, step: Step) -> tuple[Run, Wat
     out_of_steps = step.finished & (run.phase != STOPPED) & (run.nit >= task.max_steps)
     if task.has_multipliers:  # After the start, either failure may be the fault of the penalty.
         run, non_finite = run.enter_if(unbounded | non_finite, UPDATE), non_finite & step.first
+        non_finite = non_finite if run.warm is None else non_finite & ~run.is_warm
         return run.judged(Evidence(non_finite=non_finite, out_of_steps=out_of_steps)), watch
     # A search that gives up leaves x as it is, which is not what the paper calls a small step.
     has_moved = step.searched & ((step.length > 0) | (not scheme.search.descends))

@@ -57,6 +57,8 @@ class Task(Module):
     scheme: Scheme = dataclasses.field(default=None, metadata=STATIC)  # type: ignore[assignment]
     # These are the shapes of the `Nonlinear`, if none of them has a row.
     empty_rows: tuple[tuple[int, ...], ...] = dataclasses.field(default=(), metadata=STATIC)
+    # The start has more than x, and the result keeps as much. See `warm.py`.
+    keeps_warm: bool = dataclasses.field(default=False, metadata=STATIC)
 
     @property
     def objective(self) -> Objective:

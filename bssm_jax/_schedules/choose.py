@@ -11,16 +11,14 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from bssm_jax._base import meshes
+from bssm_jax._base import lifetimes, meshes
 from bssm_jax._base.pytree import is_traced, take
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._engine.task import Task
-from bssm_jax._schedules import batches, devices, lanes, threads
-from bssm_jax._schedules.footprint import Footprint
+from bssm_jax._schedules import devices, threads, vmapped
 from bssm_jax._schedules.progress import Tally
 from bssm_jax.results import Result
 
-_MOST_LANES = 8192
 _PIECES = 32  # between which a long job can report its progress and hear Ctrl-C
 _STARTS_PER_LANE = 32  # at least, in a piece: its lanes idle while the last runs finish
 
@@ -65,20 +63,22 @@ def _on_mesh(pose: Pose, starts: Array, mesh: Mesh, schedule: Schedule, tally: T
 
 
 def _in_pieces(job: Any, starts: Array, schedule: Schedule, platform: str, tally: Tally) -> Result:
-    """Queue the work on the device. Only a bar that is shown makes the host wait for it."""
-    width = schedule.batch_size or (1 if platform == "cpu" else _MOST_LANES)
+    """Queue the work on an accelerator, where only a bar that is shown makes the host wait."""
+    width = schedule.batch_size or (1 if platform == "cpu" else vmapped.MOST_LANES)
     least = _STARTS_PER_LANE * width * (1 if schedule.mesh is None else schedule.mesh.size)
     count = len(starts)
     size = -(-count // max(1, min(_PIECES, count // least)))
     pieces = []
     for first in range(0, count, size):
+        if pieces and platform == "cpu":  # Ctrl-C cannot take back a piece that has been queued.
+            pieces[-1].status.block_until_ready()
         piece = _piece(job, starts, np.int32(first), size, schedule, platform)
         pieces.append(piece if first + size <= count else _head(piece, count - first))
         tally.add(pieces[-1].fun, pieces[-1].success)
     return _joined(pieces) if len(pieces) > 1 else pieces[0]
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5))
+@lifetimes.jit(3, 4, 5)
 def _piece(
     job: Any, starts: Array, first: Array, size: int, schedule: Schedule, platform: str
 ) -> Result:
@@ -95,7 +95,7 @@ def _joined(pieces: list[Result]) -> Result:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@lifetimes.jit(2, 3)
 def _run(job: Any, starts: Array, schedule: Schedule, platform: str | None) -> Result:
     """With no `platform`, the choice is left until the program is compiled for one."""
     if schedule.mesh is None:
@@ -109,24 +109,4 @@ def _run(job: Any, starts: Array, schedule: Schedule, platform: str | None) -> R
 
 def _on_one_device(task: Task, starts: Array, width: int | None, platform: str | None) -> Result:
     # Beside `args` that lie on a mesh, all that an earlier `jit` returned names that mesh too.
-    task, starts = meshes.off_mesh((task, starts))
-    solve = jax.jit(_solve.run)  # so that each use below shares one trace
-    one = partial(solve, task)
-
-    def batched(width: int, starts: Array) -> Result:
-        if 1 < width < len(starts) and not task.unrolled:
-            return lanes.run(task, starts, width)[0]
-        return batches.mapped(one, starts, width)
-
-    def on_accelerator(starts: Array) -> Result:
-        footprint = Footprint.of(jax.make_jaxpr(one)(starts[0]))
-        if not batches.takes_vmap(one, starts, footprint):
-            return batched(1, starts)
-        accelerator = next((d for d in jax.local_devices() if d.platform != "cpu"), None)
-        return batched(min(_MOST_LANES, footprint.copies(accelerator)), starts)
-
-    if width is not None or platform == "cpu":
-        return batched(width or 1, starts)
-    if platform is not None:
-        return on_accelerator(starts)
-    return lax.platform_dependent(starts, cpu=partial(batched, 1), default=on_accelerator)
+    return vmapped.run(*meshes.off_mesh((task, starts)), width, platform)

@@ -43,6 +43,10 @@ class Footprint(NamedTuple):
         return max(1, (memory or _UNKNOWN_MEMORY) // (2 * self.bytes + 1))
 
 
+def size_of(tree: Any) -> int:
+    return sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves(tree))
+
+
 @functools.cache
 def memory_of(device: jax.Device) -> int | None:
     """The bytes that a local device can hold, or None if the system does not say."""

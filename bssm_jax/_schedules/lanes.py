@@ -1,22 +1,21 @@
-"""The schedule for accelerators: a batch of lanes, where one that stops takes the next start.
+"""The schedule for accelerators: a batch of lanes, where one that stops takes the next run.
 
 All the runs descend, and then all are examined, so that each kind of work fills the lanes.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.pytree import T, select, take
+from bssm_jax._base.pytree import T, select
 from bssm_jax._engine import descend, ends
 from bssm_jax._engine.descend import Descent
 from bssm_jax._engine.loop import review
 from bssm_jax._engine.state import DESCENDING, DONE, Run
-from bssm_jax._engine.task import Task
+from bssm_jax._schedules.grid import Grid
 from bssm_jax.results import Result
 
 _REFILL = 0.1  # the share of idle lanes at which to stop and refill; a refill costs about a trip
@@ -30,47 +29,50 @@ class _Batch(NamedTuple):
     trips: Array
 
 
-def run(task: Task, starts: Array, lanes: int) -> tuple[Result, Array]:
-    """The results in the order of the starts, and the number of trips that the batch made."""
-    count = len(starts)
+def run(grid: Grid, lanes: int) -> tuple[Result, Array]:
+    """The results in the flat order of the grid, and the number of trips that the batch made."""
+    count = grid.count
 
     def sweep(carry: tuple[Run, Array]) -> tuple[Run, Array]:
-        runs, trips = _descend_all(task, carry[0], lanes)
+        runs, trips = _descend_all(grid, carry[0], lanes)
         queue, waiting = _queue(runs.running)
 
         def examine_next(index: Array, runs: Run) -> Run:
             rows = _rows(queue, index * lanes + jnp.arange(lanes, dtype=jnp.int32))
-            return _store(runs, rows, jax.vmap(partial(review, task))(_load(runs, rows)))
+            return _store(runs, rows, grid.across(review, rows)(_load(runs, rows)))
 
         runs = lax.fori_loop(jnp.int32(0), -(-waiting // lanes), examine_next, runs)
         return runs, carry[1] + trips
 
-    def in_batches(f: Callable[[Any], Any], rows: Any) -> Any:
+    def in_batches(f: Callable[[Array], Any]) -> Any:
         indices = jnp.arange(count + -count % lanes, dtype=jnp.int32).reshape(-1, lanes)
-        parts = lax.map(lambda index: jax.vmap(f)(_load(rows, index)), indices)
+        parts = lax.map(f, indices)
         return jax.tree.map(lambda a: a.reshape(indices.size, *a.shape[2:])[:count], parts)
 
-    runs = in_batches(partial(ends.init, task), starts)
+    runs = in_batches(jax.vmap(lambda index: ends.init(*grid.problem(grid.own(index)))))
     runs, trips = lax.while_loop(lambda c: jnp.any(c[0].running), sweep, (runs, jnp.int32(0)))
-    return in_batches(partial(ends.result, task), runs), trips
+    return in_batches(lambda rows: grid.across(ends.result, rows)(_load(runs, rows))), trips
 
 
-def _descend_all(task: Task, runs: Run, lanes: int) -> tuple[Run, Array]:
-    begin, trip = (jax.vmap(partial(f, task)) for f in (descend.begin, descend.trip))
+def _descend_all(grid: Grid, runs: Run, lanes: int) -> tuple[Run, Array]:
     queue, waiting = _queue(runs.phase == DESCENDING)
+
+    def begin(runs: Run, rows: Array) -> Descent:
+        return grid.across(descend.begin, rows)(_load(runs, rows))
 
     def refill(batch: _Batch) -> _Batch:
         idle = ~batch.lanes.going
         places = batch.taken + jnp.cumsum(idle, dtype=jnp.int32) - 1
         rows = _rows(queue, places)
         return batch._replace(
-            lanes=select(idle & (places < waiting), begin(_load(batch.runs, rows)), batch.lanes),
+            lanes=select(idle & (places < waiting), begin(batch.runs, rows), batch.lanes),
             owners=jnp.where(idle, rows, batch.owners),
             taken=places[-1] + 1,
         )
 
     def shift(batch: _Batch) -> _Batch:
         batch = refill(batch)
+        trip = grid.across(descend.trip, batch.owners)
         least = jnp.where(batch.taken < waiting, lanes - max(1, int(_REFILL * lanes)), 0)
         descents, trips = lax.while_loop(
             lambda carry: jnp.sum(carry[0].going) > least,
@@ -82,7 +84,8 @@ def _descend_all(task: Task, runs: Run, lanes: int) -> tuple[Run, Array]:
             runs=_store(batch.runs, rows, descents.run), lanes=descents, trips=trips
         )
 
-    idle = begin(take(runs, slice(lanes))._replace(phase=jnp.full(lanes, DONE, jnp.int32)))
+    over = runs._replace(phase=jnp.full_like(runs.phase, DONE))
+    idle = begin(over, jnp.arange(lanes, dtype=jnp.int32))
     batch = _Batch(runs, idle, jnp.full(lanes, len(queue), jnp.int32), jnp.int32(0), jnp.int32(0))
     batch = lax.while_loop(lambda b: (b.taken < waiting) | jnp.any(b.lanes.going), shift, batch)
     return batch.runs, batch.trips

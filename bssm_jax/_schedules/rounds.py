@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from bssm_jax._base import meshes
+from bssm_jax._base import lifetimes, meshes
 from bssm_jax._base.pytree import Layout, Packed, select
 from bssm_jax._objective.objective import as_vector
 from bssm_jax._schedules import batches
@@ -25,11 +25,19 @@ def scores(runs: Result) -> Array:
     return jnp.where(eligible, lax.stop_gradient(runs.fun), jnp.inf)
 
 
-@jax.jit
+@lifetimes.jit()
 def offspring(
     layout: Layout, perturb: Packed, key: Array, index: Array, starts: Array, runs: Result
 ) -> Array:
-    """The starts of a round.
+    """The starts of a round. They have zeros where the first ones have a warm start."""
+    points = _points(layout, perturb, key, index, starts[:, : layout.size], runs)
+    return jnp.pad(points, ((0, 0), (0, starts.shape[1] - layout.size)))
+
+
+def _points(
+    layout: Layout, perturb: Packed, key: Array, index: Array, starts: Array, runs: Result
+) -> Array:
+    """Perturbed solutions.
 
     The worse half of the runs begin from the best point. The others begin from their own,
     which keeps some variety.

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bssm_jax._base import debugging
+from bssm_jax._base import debugging, lifetimes
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._engine.task import Task
 from bssm_jax._schedules import xla_cpu
@@ -54,7 +54,7 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "bssm_jax")
 
 
-@functools.lru_cache(maxsize=64)
+@lifetimes.per_problem(functools.lru_cache(maxsize=64))
 def _compile(treedef: Any, avals: tuple[Any, ...], sharding: Any, x64: bool) -> _Program:
     (device,) = sharding.device_set
     specs = [
@@ -62,7 +62,7 @@ def _compile(treedef: Any, avals: tuple[Any, ...], sharding: Any, x64: bool) -> 
         for a in avals
     ]
     task, starts = treedef.unflatten(specs)
-    one = jax.jit(_solve.run)
+    one = jax.jit(functools.partial(_solve.run))  # JAX's caches for a new function go with it.
     traced = one.trace(task, jax.ShapeDtypeStruct(starts.shape[1:], starts.dtype))
     footprint, (row, result) = Footprint.of(traced.jaxpr, "cpu"), jax.tree.flatten(traced.out_info)
     workers = min(_cores(), starts.shape[0], footprint.copies(device))

@@ -99,7 +99,7 @@ def test_a_start_where_the_slopes_of_the_kinks_cancel():
 
 
 def test_smoothing_does_not_carry_a_run_far_along_a_valley(x64):
-    """`has_drifted` in `multipliers.py`. This φ is 0 along half of an axis, and smoothing tilts it."""
+    """`has_drifted` in `multipliers.py`. Smoothing tilts the half axis on which φ is 0."""
 
     def g(x):
         return jnp.sum(jnp.abs(x)) + jax.nn.relu(1 - x[0] - x[1])
