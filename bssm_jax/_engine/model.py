@@ -133,8 +133,12 @@ class Model(Module):
             (fun, found), (gradient, weights) = sums.fused(both, x, self.objective.phi.jaxpr)
         return Lagrangian(fun, gradient, weights, found)
 
-    def evaluate(self, x: Array, duals: Duals, sizes: Array) -> Point:
-        """The augmented Lagrangian at x. The errors of the blocks are judged beside `sizes`."""
+    def evaluate(self, x: Array, duals: Duals, sizes: Array, rounded: Array) -> Point:
+        """The augmented Lagrangian at x.
+
+        The errors of the blocks are judged beside `sizes`. Terms of the size `rounded` go into
+        their arguments, and add to the noise of the value.
+        """
         # In a restoration the rows keep no multipliers, so that their term is the violation.
         idle, mu = self.is_row & duals.restoring, self.mu(duals)
         old = jnp.where(idle, 0, duals.multipliers)
@@ -145,7 +149,7 @@ class Model(Module):
         tied = jnp.any(found.blocks.tied & (weights > 0))
         errors = self.row_error(found.blocks.gaps, sizes), self.gap(found, weights, sizes)
         size = jnp.where(duals.restoring, jnp.abs(fun), phi.size + jnp.abs(fun - phi.value))
-        size += dot(jnp.abs(weights * new), sizes)  # The arguments of the blocks are rounded too.
+        size += dot(jnp.abs(weights * new), rounded)
         parts = Parts(phi.value, found.values, new, ascent, *errors, tied)
         return Point.of(x, fun, gradient, size)._replace(parts=parts)
 

@@ -49,11 +49,13 @@ def wanted_errors(task: Task, run: Run) -> Tolerances:
     early = (run.nit < PATIENCE) & (duals.penalty[1] < eps(run.point.x) ** -0.5)
     # A gradient that a large penalty has left is worth a few descents with a smaller one.
     stiff = (duals.penalty[0] > STIFF) & (run.outer.decisions < outer.LEAP)
-    return Tolerances(
+    wanted = Tolerances(
         rows=jnp.where(progress, FINER * accepted.rows, accepted.rows),
         gap=jnp.where(progress | early, FINER * accepted.gap, accepted.gap),
         gradient=jnp.where(stiff, accepted.gradient / outer.LEAP, accepted.gradient),
     )
+    # The run that gave a warm start has already settled for what it could reach at this point.
+    return wanted if run.warm is None else select(run.is_warm & (run.nit == 0), accepted, wanted)
 
 
 def are_met(task: Task, run: Run, rows: Array, gap: Array) -> Array:

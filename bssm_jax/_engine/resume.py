@@ -69,12 +69,10 @@ def _scales(task: Task, measured: Residuals) -> Array:
 
 
 def is_unfit(task: Task, run: Run, measured: Residuals) -> Array:
-    """Whether the sizes that the run has gone by are far from those that were measured."""
-    old = jnp.stack([run.outer.duals.scales, run.outer.units.errors])
-    new = jnp.stack([_scales(task, measured), measured.units.errors])
-    known = (old > 0) & (new > 0)
-    logs = jnp.log(jnp.where(known, ratio(new, old), 1))
-    return jnp.any(jnp.mean(logs**2, axis=1, where=known) > math.log(multipliers.STIFF) ** 2)
+    """Whether the scales that the run has gone by are far from those that were measured."""
+    change = ratio(_scales(task, measured), run.outer.duals.scales)
+    logs = jnp.log(jnp.where(change > 0, change, 1))
+    return jnp.mean(logs**2, where=change > 0) > math.log(multipliers.STIFF) ** 2
 
 
 def _rescaled(task: Task, duals: Duals, measured: Residuals) -> Duals:

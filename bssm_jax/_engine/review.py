@@ -50,7 +50,7 @@ def revise(task: Task, before: Run, check: Check) -> tuple[Run, Evidence]:
     if run.warm is not None:
         # A warm start has failed if its first descent strays, or if the units are far from its own.
         unfit = resume.is_unfit(task, run, measured) | (measured.row_error > FUNNEL)
-        unfit = outcome.strayed | (unfit & ~run.outer.has_units)
+        unfit = outcome.strayed | (unfit & ~run.outer.has_units & ~seen.is_optimal)
         after = after._replace(warm=run.warm._replace(is_used=run.is_warm & ~unfit))
     return select(go, (after, seen), (run, check.evidence))
 
@@ -132,6 +132,9 @@ def _has_strayed(task: Task, run: Run, measured: Residuals, finished: Array) -> 
     # descent that ends above that is in a higher basin.
     terms = dot(jnp.abs(best.parts.multipliers[:count]), measured.units.errors[:count])
     margin = multipliers.accepted_errors(task, run).gap * (measured.units.objective + terms)
+    if task.model.rows:  # That point is feasible only to a tolerance, and is charged for the rest.
+        left, mu = jnp.abs(task.model.rows.bounds.excess(best.parts.values)), task.model.mu(state.duals)
+        margin += dot(left, jnp.abs(state.duals.multipliers[:count]) + ratio(left, mu[:count]))
     higher = run.point.fun > best.objective + margin + SLACK * run.point.noise
     strayed = (finished & higher) | multipliers.has_drifted(run)
     if task.model.rows is None:

@@ -76,6 +76,7 @@ class Warm(NamedTuple):
 
     x: Array  # This is the start, in its set.
     face: Face
+    fun: Array  # The run that it comes from ended at this value.
     is_used: Array  # The run began from what another has kept, and has not dropped that.
     spent: Array  # It had made so many evaluations when it dropped that.
 

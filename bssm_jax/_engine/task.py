@@ -84,7 +84,10 @@ class Task(Module):
         With multipliers it is the augmented Lagrangian, and φ itself is `Point.objective`.
         """
         if self.has_multipliers:
-            point = self.model.evaluate(x, run.outer.duals, run.outer.units.errors)
+            # The sizes of a warm start may steer the run, but must not excuse anything as noise.
+            sizes = run.outer.units.errors
+            rounded = sizes if run.warm is None else jnp.where(run.outer.has_units, sizes, 0)
+            point = self.model.evaluate(x, run.outer.duals, sizes, rounded)
         elif self.unrolled:
             point = self.objective.evaluate_safely(x, run.point.x)
         else:

@@ -30,19 +30,22 @@ class Evidence(NamedTuple):
     out_of_steps: Array | bool = False
 
     @property
+    def is_optimal(self) -> Array:
+        return jnp.logical_and(self.stationarity <= 1, self.complementarity <= 1) & (self.violation <= 1)
+
+    @property
     def is_unbounded(self) -> Array:
         return jnp.logical_and(self.out_of_range, self.violation <= 1)
 
 
 def terminate(seen: Evidence) -> tuple[Array, Array]:
     """Whether the run is over, and its status. That of a run under way is MAX_STEPS."""
-    optimal = (seen.stationarity <= 1) & (seen.complementarity <= 1) & (seen.violation <= 1)
     # The first line that holds decides.
     table = [
         (seen.non_finite, Status.NON_FINITE),
         (seen.empty, Status.INFEASIBLE),
         (seen.is_unbounded, Status.UNBOUNDED),
-        (seen.small_step | (optimal & jnp.logical_not(seen.lower_point)), Status.CONVERGED),
+        (seen.small_step | (seen.is_optimal & jnp.logical_not(seen.lower_point)), Status.CONVERGED),
         (seen.least_violation & (seen.violation > _CLEARLY), Status.INFEASIBLE),
         (seen.stuck, Status.STALLED),
     ]

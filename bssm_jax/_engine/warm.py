@@ -21,7 +21,7 @@ Kept = dict[str, Array]
 def blank(task: Task) -> Kept:
     """Zeros, which stand for a cold start."""
     layout, count = task.objective.layout, task.model.size
-    sizes = {"variable_scales": layout.size}
+    sizes = {"variable_scales": layout.size, "fun": 1}
     if count:
         sizes |= {"multipliers": count, "block_scales": count, "block_sizes": count, "penalties": 2}
     return {name: jnp.zeros(size, layout.dtype) for name, size in sizes.items()}
@@ -29,8 +29,8 @@ def blank(task: Task) -> Kept:
 
 def kept(task: Task, run: Run) -> Kept:
     """What `Result.warm` holds. A run that has not succeeded keeps only zeros."""
-    none = blank(task)
-    found = none if run.scales is None else none | {"variable_scales": run.scales}
+    scales = jnp.ones_like(run.point.x) if run.scales is None else run.scales
+    found = {"variable_scales": scales, "fun": run.point.objective[None]}
     if task.has_multipliers:
         duals = run.outer.duals
         found = found | {
@@ -39,7 +39,7 @@ def kept(task: Task, run: Run) -> Kept:
             "block_sizes": run.outer.units.errors,
             "penalties": duals.penalty,
         }
-    return jax.lax.stop_gradient(select(run.status == int(Status.CONVERGED), found, none))
+    return jax.lax.stop_gradient(select(run.status == int(Status.CONVERGED), found, blank(task)))
 
 
 def joined(x: Array, warm: Kept) -> Array:
@@ -69,5 +69,5 @@ def resumed(task: Task, cold: Run, warm: Kept) -> Run:
             units=state.units._replace(errors=jnp.abs(warm["block_sizes"])),
             accepted=state.accepted._replace(duals=duals),
         )
-        run, is_warm = run._replace(outer=select(has_duals, primed, state)), is_warm | has_duals
-    return run._replace(warm=Warm(cold.trial, cold.face, is_warm, jnp.int32(0)))
+        run = run._replace(outer=select(is_warm & has_duals, primed, state))
+    return run._replace(warm=Warm(cold.trial, cold.face, warm["fun"][0], is_warm, jnp.int32(0)))
