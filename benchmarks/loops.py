@@ -38,7 +38,11 @@ def speed(push, state):
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def controlled(cost, limit, start):
     """The result of each period. It starts from zeros, from the last plan, or warm as well."""
-    rows = bssm.Nonlinear(limit, lower=1.5**2) if limit is clearance else bssm.Nonlinear(limit, None, 1)
+    rows = (
+        bssm.Nonlinear(limit, lower=1.5**2)
+        if limit is clearance
+        else bssm.Nonlinear(limit, None, 1)
+    )
     solve = partial(bssm.minimize, cost, None, constraints=[bssm.Box(-1, 1), rows])
     state, none = jnp.zeros((2, 2)), jnp.zeros((HORIZON, 2))
 

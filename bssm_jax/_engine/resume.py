@@ -104,7 +104,8 @@ def gone_back(task: Task, run: Run, measured: Residuals, outcome: Outcome) -> Ru
     # A start near zero understates the size of x, and then the descent has shown better scales.
     rescaled = _rescaled(task, duals, measured)
     change = ratio(task.model.mu(rescaled), task.model.mu(duals))[: task.model.row_count]
-    last = last._replace(duals=select(point.finite & (geometric_mean(change, 1) < 1), rescaled, duals))
+    duals = select(point.finite & (geometric_mean(change, 1) < 1), rescaled, duals)
+    last = last._replace(duals=duals)
     best = select(last.point.objective == state.best.point.objective, last, state.best)
     back = run._replace(point=last.point, scales=last.scales, sizes=last.sizes)
     return back.with_outer(duals=duals, accepted=last, best=best).afresh(last.point.x)

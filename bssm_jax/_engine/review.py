@@ -60,9 +60,7 @@ def _needs_measuring(task: Task, before: Run, check: Check) -> Array:
     # Where φ as written is smooth, the check has said all that there is to say.
     plain = (check.evidence.stationarity <= 1) & check.smooth & ~before.point.parts.tied
     news = check.rescaled | (check.promise < jnp.inf) | multipliers.has_run_off(before, False)
-    news = (
-        news if before.warm is None else news | (before.is_warm & ~before.outer.has_units)
-    )
+    news = news if before.warm is None else news | (before.is_warm & ~before.outer.has_units)
     paused = (before.phase == PAUSED) & begun & news
     return (check.ended & (begun | ~plain)) | paused | (before.phase == UPDATE)
 
@@ -127,14 +125,15 @@ def _outcome(task: Task, before: Run, check: Check, measured: Residuals, seen: E
 
 def _has_strayed(task: Task, run: Run, measured: Residuals, finished: Array) -> Array:
     """Whether too small a penalty has let the descent go where a larger one would not have."""
-    state, count, best = run.outer, task.model.row_count, run.outer.best.point
+    state, count = run.outer, task.model.row_count
+    duals, best = state.duals, state.best.point
     # At a feasible point the augmented Lagrangian is at most φ, whatever the multipliers. So a
     # descent that ends above that is in a higher basin.
     terms = dot(jnp.abs(best.parts.multipliers[:count]), measured.units.errors[:count])
     margin = multipliers.accepted_errors(task, run).gap * (measured.units.objective + terms)
     if task.model.rows:  # That point is feasible only to a tolerance, and is charged for the rest.
-        left, mu = jnp.abs(task.model.rows.bounds.excess(best.parts.values)), task.model.mu(state.duals)
-        margin += dot(left, jnp.abs(state.duals.multipliers[:count]) + ratio(left, mu[:count]))
+        left, mu = jnp.abs(task.model.rows.bounds.excess(best.parts.values)), task.model.mu(duals)
+        margin += dot(left, jnp.abs(duals.multipliers[:count]) + ratio(left, mu[:count]))
     higher = run.point.fun > best.objective + margin + SLACK * run.point.noise
     strayed = (finished & higher) | multipliers.has_drifted(run)
     if task.model.rows is None:
@@ -146,10 +145,10 @@ def _has_strayed(task: Task, run: Run, measured: Residuals, finished: Array) -> 
     own, former = (task.model.row_error(abs(now), u.errors) for u in (measured.units, state.units))
     solved = finished & (measured.stationarity < _ROUGH)
     far = jnp.where(solved, jnp.maximum(own, former) > FUNNEL, (former > 1) & (own > _ROUGH))
-    weights = ratio(1, state.duals.scales[:count])
+    weights = ratio(1, duals.scales[:count])
     worse = dot(now, weights * now) > (1 + eps(now) ** 0.5) * dot(then, weights * then)
     # Too large a multiplier can also push x off all its rows, and on to a plateau of φ.
-    pushed = jnp.abs(state.duals.multipliers * task.model.mu(state.duals))
+    pushed = jnp.abs(duals.multipliers * task.model.mu(duals))
     overshot = task.model.row_error(pushed, measured.units.errors) > _ROUGH
     overshot &= jnp.all(measured.multipliers[:count] == 0) | (measured.row_error > FUNNEL)
     overshot &= solved & (own == 0)

@@ -31,7 +31,9 @@ class Evidence(NamedTuple):
 
     @property
     def is_optimal(self) -> Array:
-        return jnp.logical_and(self.stationarity <= 1, self.complementarity <= 1) & (self.violation <= 1)
+        return jnp.logical_and(self.stationarity <= 1, self.complementarity <= 1) & (
+            self.violation <= 1
+        )
 
     @property
     def is_unbounded(self) -> Array:
