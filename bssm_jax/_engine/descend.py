@@ -15,7 +15,7 @@ from bssm_jax._base.batching import compact_while, in_any_lane, written_at_once
 from bssm_jax._base.numerics import length, ratio
 from bssm_jax._base.pytree import select, when
 from bssm_jax._engine import multipliers
-from bssm_jax._engine.state import DESCENDING, Run
+from bssm_jax._engine.state import DESCENDING, STOPPED, Run
 from bssm_jax._engine.stopping import Step, Watch, check_step
 from bssm_jax._engine.task import Task
 from bssm_jax._engine.terminate import Evidence
@@ -79,6 +79,10 @@ def process_trial(task: Task, descent: Descent, trial: Point) -> Descent:
         descent = when(in_any_lane(proposes), propose, descent)
     else:
         descent = propose(descent)
+    if run.warm is not None and not task.scheme.ends_at_small_step:
+        # The check comes after the first proposal, since it needs the face which that has found.
+        is_due = step.first & descent.going & run.is_as_kept
+        descent = descent._replace(run=descent.run.enter_if(is_due, STOPPED))
     if task.report is not None:
         task.report(descent.run._replace(phase=jnp.int32(DESCENDING)))
     return descent

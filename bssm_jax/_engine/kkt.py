@@ -51,9 +51,10 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
     if task.objective.kinked.kink_count:
         kinks = dot(jnp.abs(at_x.weights), model.shared(errors))
         size = jnp.abs(found.terms.value)
-        size = jnp.where(
-            size > SLACK**2 * eps(x) * kinks, size, jnp.inf
-        )  # An exact fit has no gap.
+        is_exact_fit = size <= SLACK**2 * eps(x) * kinks
+        size = jnp.where(is_exact_fit, jnp.inf, size)
+    else:  # With no row active, the slopes that give φ its size vanish along with the gradient.
+        size = jnp.where(jnp.any(multipliers != 0), size, jnp.inf)
     rest = dot(jax.nn.relu(left - eps(x) * sized.terms), jnp.abs(x))
 
     excess = model.rows.bounds.excess(found.values) if model.rows else found.values

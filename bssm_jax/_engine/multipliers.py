@@ -125,6 +125,10 @@ def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
         leaves |= searched & is_held_by_kinks(run)
     # A run that has stopped is checked first, since it may only need new scales.
     kept, renews = run.enter_if(leaves & ~stopped, UPDATE), due & ~leaves
-    return select(
-        renews, run.with_outer(duals=duals, updated=run.nit).afresh(run.point.x), kept
-    ), renews
+    if run.warm is not None:  # The ρ of a warm start stays only for the check of the same problem.
+        relaxes = step.first & run.is_warm & ~run.is_as_kept
+        relaxed = state.duals._replace(penalty=outer.relaxed(state.duals.penalty))
+        renews |= relaxes & state.begun
+        duals = select(relaxes, relaxed, duals)
+    renewed = run.with_outer(duals=duals, updated=run.nit).afresh(run.point.x)
+    return select(renews, renewed, kept), renews

@@ -49,7 +49,8 @@ def revise(task: Task, before: Run, check: Check) -> tuple[Run, Evidence]:
     after = after.with_outer(decisions=decisions, updated=run.nit)
     if run.warm is not None:
         # A warm start has failed if its first descent strays, or if the units are far from its own.
-        unfit = resume.is_unfit(task, run, measured) | (measured.row_error > FUNNEL)
+        unfit = resume.is_unfit(task, run, measured) & (measured.error > _ROUGH)
+        unfit |= measured.row_error > FUNNEL
         unfit = outcome.strayed | (unfit & ~run.outer.has_units & ~seen.is_optimal)
         after = after._replace(warm=run.warm._replace(is_used=run.is_warm & ~unfit))
     return select(go, (after, seen), (run, check.evidence))
@@ -82,7 +83,7 @@ def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evi
         stationarity = jnp.where(is_soft, check.evidence.stationarity, jnp.inf)
     # A long run need not come to rest, if all that is left to gain is within its tolerance.
     negligible = check.promise <= FINER * accepted.gap * measured.units.objective
-    at_rest = check.ended | ((run.nit >= PATIENCE) & negligible)
+    at_rest = check.ended | (negligible & ((run.nit >= PATIENCE) | (check.promise <= run.point.noise)))
     level = run.outer.accepted.point.objective
     fell = run.point.finite & (run.point.objective < level - jnp.abs(level))
     fell &= measured.bare_violation < _ROUGH  # A variable that runs off inflates the usual sizes.

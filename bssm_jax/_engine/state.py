@@ -107,6 +107,12 @@ class Run(NamedTuple):
         return jnp.array(False) if self.warm is None else self.warm.is_used
 
     @property
+    def is_as_kept(self) -> Array:
+        """Whether φ is as the last run left it, so that this is most likely its solution again."""
+        assert self.warm is not None
+        return self.is_warm & (jnp.abs(self.point.objective - self.warm.fun) <= self.point.noise)
+
+    @property
     def running(self) -> Array:
         return self.phase != DONE
 

@@ -55,10 +55,6 @@ def check_step(task: Task, run: Run, watch: Watch, step: Step) -> tuple[Run, Wat
         run = run._replace(pause=jnp.where(step.first & uneven, 0, run.pause))
         run = run.enter_if(step.finished & (run.nit >= run.pause), PAUSED)
     run = run.enter_if(step.searched & stops, STOPPED)
-    if run.warm is not None and not scheme.ends_at_small_step:
-        # If φ is as the last run left it, this is most likely the same problem at its solution.
-        is_same = jnp.abs(run.point.objective - run.warm.fun) <= run.point.noise
-        run = run.enter_if(step.first & run.is_warm & is_same, STOPPED)
 
     unbounded, non_finite = step.searched & run.sizes.unbounded(run.point), step.non_finite
     out_of_steps = step.finished & (run.phase != STOPPED) & (run.nit >= task.max_steps)

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from bssm_jax._base.forward import SAMPLES, products, row_sizes
 from bssm_jax._base.numerics import (
+    dot,
     eps,
     finite_or_zero,
     geometric_mean,
@@ -84,7 +85,10 @@ def _reach(run: Run, largest: Array, forces: Array) -> Array:
     `forces`, but no larger than the others. If it is not in φ, only its past says more.
     """
     x, guessed = run.point.x, run.outer.units.guessed
-    sizes = jnp.where(jnp.any(largest > 0), jnp.abs(x), 1)
+    # A start that φ cannot tell from zero is most likely the rounding error of an earlier run.
+    share = dot(largest, forces)
+    is_noise = ~run.outer.begun & (share > 0) & (share < eps(x) * jnp.abs(run.point.objective))
+    sizes = jnp.where(jnp.any(largest > 0) & ~is_noise, jnp.abs(x), 1)
     # What is left of a far start shrinks with x as a whole.
     past = largest * jnp.maximum(jnp.mean(ratio(jnp.abs(x), largest), where=largest > 0), FLOOR)
     past = jnp.nan_to_num(past)
@@ -155,5 +159,6 @@ def _objective_size(old: Array, slopes: Array, kinks: Array, bends: Array) -> Ar
     """
     linear = jnp.hypot(magnitude(slopes), length(kinks)) / slopes.size**0.5
     curved = linear + magnitude(bends) / slopes.size**0.5
-    size = jnp.where(linear > 0, jnp.clip(old, linear, curved), jnp.where(old > 0, old, curved))
+    least = jnp.maximum(linear, eps(old) * curved / FLOOR)  # Smaller slopes are rounding errors.
+    size = jnp.where(linear > 0, jnp.clip(old, least, curved), jnp.where(old > 0, old, curved))
     return jnp.where(size > 0, size, 1)

@@ -10,12 +10,13 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from bssm_jax._base.pytree import select
-from bssm_jax._engine import outer
 from bssm_jax._engine.state import Run, Warm
 from bssm_jax._engine.task import Task
 from bssm_jax.results import Status
 
 Kept = dict[str, Array]
+
+_UNEVEN = 100
 
 
 def blank(task: Task) -> Kept:
@@ -23,7 +24,8 @@ def blank(task: Task) -> Kept:
     layout, count = task.objective.layout, task.model.size
     sizes = {"variable_scales": layout.size, "fun": 1}
     if count:
-        sizes |= {"multipliers": count, "block_scales": count, "block_sizes": count, "penalties": 2}
+        sizes |= {"multipliers": count, "block_scales": count, "block_sizes": count}
+        sizes |= {"objective_size": 1, "penalties": 2}
     return {name: jnp.zeros(size, layout.dtype) for name, size in sizes.items()}
 
 
@@ -34,9 +36,10 @@ def kept(task: Task, run: Run) -> Kept:
     if task.has_multipliers:
         duals = run.outer.duals
         found = found | {
-            "multipliers": run.point.parts.multipliers,
+            "multipliers": duals.multipliers,
             "block_scales": duals.scales,
             "block_sizes": run.outer.units.errors,
+            "objective_size": run.outer.units.objective[None],
             "penalties": duals.penalty,
         }
     return jax.lax.stop_gradient(select(run.status == int(Status.CONVERGED), found, blank(task)))
@@ -56,17 +59,21 @@ def resumed(task: Task, cold: Run, warm: Kept) -> Run:
     scales = warm["variable_scales"]
     is_warm, run = jnp.all(scales > 0), cold
     if run.scales is not None:
-        run = run._replace(scales=jnp.where(is_warm, scales, run.scales))
+        # Scales that are only a little uneven suit the point where they were measured, and no other.
+        is_uneven = jnp.max(scales) > _UNEVEN * jnp.min(scales)
+        run = run._replace(scales=jnp.where(is_warm & is_uneven, scales, run.scales))
     if task.has_multipliers:
         state, has_duals = run.outer, jnp.all(warm["penalties"] > 0)
         duals = state.duals._replace(
             multipliers=warm["multipliers"],
             scales=jnp.abs(warm["block_scales"]),
-            penalty=outer.relaxed(warm["penalties"]),
+            penalty=warm["penalties"],
         )
         primed = state._replace(
             duals=duals,
-            units=state.units._replace(errors=jnp.abs(warm["block_sizes"])),
+            units=state.units._replace(
+                errors=jnp.abs(warm["block_sizes"]), objective=jnp.abs(warm["objective_size"][0])
+            ),
             accepted=state.accepted._replace(duals=duals),
         )
         run = run._replace(outer=select(is_warm & has_duals, primed, state))
