@@ -47,7 +47,7 @@ def _matters(ascent: Array) -> Array:
 
 def relaxed(penalty: Array) -> Array:
     """ρ for the next problem of a sequence. It must fall, or it would only ever grow."""
-    return jnp.maximum(penalty / _GROWTH, FIRST_PENALTY)
+    return jnp.maximum(penalty / _GROWTH, FIRST_PENALTY / LEAP**2)
 
 
 def update(duals: Duals, descent: Outcome) -> Duals:
