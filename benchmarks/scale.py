@@ -12,15 +12,28 @@ from bssm_jax._schedules import lanes as lanes_schedule
 from bssm_jax._schedules.grid import Grid
 
 
-def lane_use(count, lanes):
+def lane_use(count, lanes, own_data=False):
     """The share of lane-steps that do work, with refills and without, and each run's length."""
     rng = np.random.default_rng(0)
     starts = jnp.asarray(1 + rng.normal(size=(count, 2)) * 10 ** rng.uniform(-5, 6, (count, 1)))
     # With a tolerance and no probes, each evaluation is a trip of the hot loop.
     options = {"method": bssm.BSSM(probe=False), "atol": 1e-4}
-    request = Request.checked(lambda x: jnp.sum(x**4), lambda x: 4 * jnp.sum(x), (), **options)
-    run = jax.jit(lambda x: lanes_schedule.run(Grid.of(request.task(Layout.of(x[0])), x), lanes))
-    results, trips = run(starts)
+
+    def task(shift):
+        g, h = lambda x, shift: jnp.sum((x + shift) ** 4), lambda x, shift: 4 * jnp.sum(x)
+        return Request.checked(g, h, (shift,), **options).task(Layout.of(shift))
+
+    def grid(starts):
+        """The same runs are either starts of one problem, or problems with one start."""
+        zeros = jnp.zeros(2)
+        if not own_data:
+            return Grid.of(task(zeros), starts)
+        one = Grid.of(task(zeros), zeros)
+        batched = [leaf is zeros for leaf in one.leaves[:-1]] + [False]
+        leaves = [starts if b else leaf for b, leaf in zip(batched, one.leaves, strict=True)]
+        return one.widened(count, batched)._replace(leaves=leaves)
+
+    results, trips = jax.jit(lambda x: lanes_schedule.run(grid(x), lanes))(starts)
     lengths = np.asarray(results.nfev)
     waiting = lengths.reshape(-1, lanes).max(axis=1).sum()
     return lengths.sum() / (int(trips) * lanes), lengths.sum() / (waiting * lanes), lengths
@@ -29,15 +42,18 @@ def lane_use(count, lanes):
 def lanes():
     header(
         "Lane-steps that do useful work",
-        "starts",
+        "runs",
+        "that differ in",
         "lanes",
         "run lengths",
         "refilled %",
         "plain vmap %",
     )
     for count, width in ((1024, 32), (65536, 1024)):
-        refilled, plain, lengths = lane_use(count, width)
-        row(count, width, f"{lengths.min()} to {lengths.max()}", 100 * refilled, 100 * plain)
+        for own_data in (False, True):
+            refilled, plain, lengths = lane_use(count, width, own_data)
+            what, spread = "data" if own_data else "start", f"{lengths.min()} to {lengths.max()}"
+            row(count, what, width, spread, 100 * refilled, 100 * plain)
 
 
 def measure(case, size):

@@ -104,7 +104,8 @@ def gone_back(task: Task, run: Run, measured: Residuals, outcome: Outcome) -> Ru
     # A start near zero understates the size of x, and then the descent has shown better scales.
     rescaled = _rescaled(task, duals, measured)
     change = ratio(task.model.mu(rescaled), task.model.mu(duals))[: task.model.row_count]
-    duals = select(point.finite & (geometric_mean(change, 1) < 1), rescaled, duals)
+    has_grown = point.finite & (run.length(point.x) > LEAP * run.length(last.point.x))
+    duals = select(has_grown & (geometric_mean(change, 1) < 1), rescaled, duals)
     last = last._replace(duals=duals)
     best = select(last.point.objective == state.best.point.objective, last, state.best)
     back = run._replace(point=last.point, scales=last.scales, sizes=last.sizes)
