@@ -69,7 +69,91 @@ def horizon():
             row(cost.__name__, limit.__name__, zeros, plan, warm, warm / zeros, warm / plan, solved)
 
 
+def risk(w, returns, factors):
+    return jnp.sum((factors @ w) ** 2) + 0.1 * w @ w - returns @ w
+
+
+def with_turnover(w, returns, factors):
+    return risk(w, returns, factors) + 0.1 * jnp.sum(jnp.abs(w - 1 / w.size))
+
+
+def squared_norm(w, returns, factors):
+    return w @ w
+
+
+BALL = bssm.Nonlinear(squared_norm, upper=0.2)
+PORTFOLIOS = {
+    "free": (risk, None),
+    "on a simplex": (risk, bssm.Simplex()),
+    "with kinks and a row": (with_turnover, [bssm.Simplex(), BALL]),
+}
+
+
+def market(problems=256, assets=20):
+    """The features of each problem, its true returns, the factors of risk and a linear model."""
+    rng = np.random.default_rng(0)
+    shapes = (problems, 5), (problems, assets), (4, assets), (5, assets)
+    return [jnp.asarray(0.5 * rng.normal(size=shape)) for shape in shapes]
+
+
+def training_step(name, mapped):
+    """The loss of the portfolios that a model's forecasts lead to, and its gradient."""
+    (g, constraints), (features, truth, factors, model) = PORTFOLIOS[name], market()
+
+    def portfolio(returns):
+        even = jnp.full_like(returns, 1 / returns.size)
+        return bssm.minimize(g, None, even, (returns, factors), constraints=constraints).x
+
+    def loss(model):
+        return -jnp.mean(jnp.sum(mapped(portfolio, features @ model) * truth, 1))
+
+    return partial(jax.jit(jax.value_and_grad(loss)), model)
+
+
+def by_vmap(f, rows):
+    return jax.vmap(f)(rows)
+
+
+def difference(ours, theirs):
+    return float(jnp.linalg.norm(ours.value[1] - theirs.value[1]) / jnp.linalg.norm(ours.value[1]))
+
+
+def batch():
+    columns = "vmap ms", "lax.map ms", "vmap / lax.map", "the gradients differ by"
+    header("A step of training through 256 portfolios", "problem", *columns)
+    for name in PORTFOLIOS:
+        ours, loop = (timed(training_step(name, f), repeats=20) for f in (by_vmap, lax.map))
+        row(name, 1e3 * ours.warm, 1e3 * loop.warm, ours.warm / loop.warm, difference(ours, loop))
+
+
+def layer_step(name):
+    """The same step through cvxpylayers."""
+    import cvxpy as cp
+    from cvxpylayers.jax import CvxpyLayer
+
+    features, truth, factors, model = market()
+    w, returns = cp.Variable(truth.shape[1]), cp.Parameter(truth.shape[1])
+    cost = cp.sum_squares(np.asarray(factors) @ w) + 0.1 * cp.sum_squares(w) - returns @ w
+    rows = [w >= 0, cp.sum(w) == 1]
+    if PORTFOLIOS[name][0] is with_turnover:
+        cost, rows = cost + 0.1 * cp.norm1(w - 1 / w.size), [*rows, cp.norm(w) <= 0.2**0.5]
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), rows), [returns], [w])
+
+    def loss(model):
+        return -jnp.mean(jnp.sum(layer(features @ model)[0] * truth, 1))
+
+    return partial(jax.value_and_grad(loss), model)
+
+
+def layers():
+    columns = "ours ms", "cvxpylayers ms", "times as fast", "the gradients differ by"
+    header("The same step beside cvxpylayers", "problem", *columns)
+    for name in list(PORTFOLIOS)[1:]:
+        ours, peer = timed(training_step(name, by_vmap)), timed(layer_step(name))
+        row(name, 1e3 * ours.warm, 1e3 * peer.warm, peer.warm / ours.warm, difference(ours, peer))
+
+
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (horizon,)}
+    parts = {f.__name__: f for f in (horizon, batch, layers)}
     for part in setup(__doc__, parts, float32=True):
         parts[part]()

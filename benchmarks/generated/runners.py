@@ -23,6 +23,11 @@ def _stacked(trees):
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
+def _nudged(case):
+    cost = case.data.cost + 0.1 * case.units.phi / case.units.x
+    return case.data.replace(cost=cost.astype(case.program.dtype))
+
+
 def _minimize(cases):
     return [case.minimize() for case in cases]
 
@@ -65,16 +70,27 @@ def _solver(cases):
     (case,) = cases
     solver, x0 = bssm.Solver(**case.arguments()), case.written(case.x0)
     if case.start == "stale_state":
-        cost = (case.data.cost + 0.1 * case.units.phi / case.units.x).astype(case.program.dtype)
-        other = bssm.Solver(**case.arguments(case.data.replace(cost=cost)))
+        other = bssm.Solver(**case.arguments(_nudged(case)))
         state = _finished(other, other.init(x0))
     else:
         state = solver.init(x0)
     return [solver.result(_finished(solver, state))]
 
 
+def _warm(cases):
+    """The first case is warmed by a near copy of itself, and the second by the first."""
+    results = []
+    for case, other in zip(cases, (_nudged(cases[0]), cases[0].data), strict=True):
+        earlier = case.minimize(other, warm_start=True)
+        follows = case is cases[0] and earlier.success and not case.at_solution
+        x0 = jax.device_get(earlier.x) if follows else case.written(case.x0)
+        results.append(case.minimize(x0=x0, warm_start=earlier))
+    return results
+
+
 RUNNERS = {
-    "minimize": Runner(_minimize, 0.7),
+    "minimize": Runner(_minimize, 0.55),
+    "warm_start": Runner(_warm, 0.15, batch=2),
     "multistart": Runner(_multistart, 0.1),
     "vmap": Runner(_vmap, 0.1, batch=4),
     "Solver": Runner(_solver, 0.1),

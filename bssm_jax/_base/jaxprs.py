@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -71,6 +72,23 @@ def spliced(
             eqns.append(eqn.replace(invars=renamed(eqn.invars), outvars=outputs))
         names.update(zip(eqn.outvars, outputs, strict=True))
     return eqns, renamed(body.outvars)
+
+
+def hoisted(closed: Any) -> Any:
+    """A closed jaxpr, which holds as its own the arrays that the jitted calls in it closed over.
+
+    JAX's caches never let go of a call that they have transformed, nor of the arrays in it.
+    """
+
+    def holds_arrays(eqn: core.JaxprEqn) -> bool:
+        body = eqn.params["jaxpr"] if eqn.primitive is core.primitives.jit_p else None
+        return body is not None and (bool(body.consts) or any(map(holds_arrays, body.eqns)))
+
+    if not any(map(holds_arrays, closed.eqns)):
+        return closed
+    holders = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    flat = inlined(closed.jaxpr.replace(constvars=[], invars=holders), holds_arrays)
+    return jax.make_jaxpr(partial(jax.core.eval_jaxpr, flat, [], *closed.consts))(*closed.in_avals)
 
 
 def shared(jaxpr: core.Jaxpr) -> core.Jaxpr:

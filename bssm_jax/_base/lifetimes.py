@@ -88,9 +88,10 @@ class _Weak:
         self._reference = (weakref.WeakMethod if is_method else weakref.ref)(value)
         self._was_snapshot = was_snapshot
         self._key: Any = (id(value.__self__), id(value.__func__)) if is_method else id(value)
+        self._parts: list[Callable[[], Any]] = [self._reference]
         if snapshot is not None:
             self._key = self._key, snapshot.contents
-            self._parts = [part for part in snapshot.parts if part is not _owner(value)]
+            self._parts += map(_reference, snapshot.parts)
 
     def restored(self) -> Any:
         value = self._reference()
@@ -100,7 +101,14 @@ class _Weak:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is _Weak and self._key == other._key
+        if type(other) is not _Weak or self._key != other._key:
+            return False
+        # The key holds ids, which other objects may take once these have gone.
+        return self is other or all(part() is not None for part in self._parts + other._parts)
+
+
+def _reference(value: Any) -> Callable[[], Any]:
+    return weakref.ref(value) if type(value).__weakrefoffset__ else lambda: (value,)
 
 
 def _owner(value: Any) -> Any:

@@ -48,7 +48,7 @@ def wanted_errors(task: Task, run: Run) -> Tolerances:
     # A larger penalty keeps closing the gap, but it magnifies rounding and slows the descents.
     early = (run.nit < PATIENCE) & (duals.penalty[1] < eps(run.point.x) ** -0.5)
     # A gradient that a large penalty has left is worth a few descents with a smaller one.
-    stiff = (duals.penalty[0] > STIFF) & (run.outer.decisions < outer.LEAP)
+    stiff = (duals.penalty[0] > STIFF) & (run.outer.decisions < int(outer.LEAP))
     wanted = Tolerances(
         rows=jnp.where(progress, FINER * accepted.rows, accepted.rows),
         gap=jnp.where(progress | early, FINER * accepted.gap, accepted.gap),

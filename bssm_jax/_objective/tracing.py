@@ -42,7 +42,7 @@ class Traced(Module):
             return meshes.retyped(leaves)
 
         with full_precision(), jax.disable_jit(False):
-            closed = rules.closed(with_refs_read(jax.make_jaxpr(flat)(spec)))
+            closed = jaxprs.hoisted(rules.closed(with_refs_read(jax.make_jaxpr(flat)(spec))))
             jaxpr = closed.jaxpr
             holders, x = list(jaxpr.constvars), jaxpr.invars[0]
             jaxpr = jaxpr.replace(constvars=[], invars=[*holders, x])

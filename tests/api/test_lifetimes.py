@@ -73,4 +73,5 @@ def test_a_function_that_lives_keeps_its_program(compilations):
     bssm.minimize(fit.loss, None, X0, **QUICK)
     gc.collect()
     compilations.clear()
-    assert bssm.minimize(fit.loss, None, X0, **QUICK).success and not compilations
+    result = bssm.minimize(fit.loss, None, X0, **QUICK)
+    assert not compilations and result.success

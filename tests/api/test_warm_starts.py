@@ -46,7 +46,7 @@ def test_a_result_warms_its_own_problem_with_one_check(dtype, compilations):
     cold = solve(TARGET)
     compilations.clear()
     again = solve(TARGET, np.asarray(cold.x, float), cold)
-    assert again.success and again.nit == 0 and again.nfev < cold.nfev / 2 and not compilations
+    assert not compilations and again.success and again.nit == 0 and again.nfev < cold.nfev / 2
     assert_allclose(again.x, reference(TARGET), atol=1e-3)
     assert_allclose(again.multipliers[0], cold.multipliers[0], rtol=1e-2)
 
