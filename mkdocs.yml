@@ -49,6 +49,7 @@ nav:
       - examples/trimmed.md
       - examples/pca.md
       - examples/obstacles.md
+      - examples/control.md
       - examples/hyperparameter.md
       - examples/fusion.md
   - splitting.md
@@ -57,6 +58,7 @@ nav:
   - constraints.md
   - derivatives.md
   - multistart.md
+  - loops.md
   - jax.md
   - problems.md
   - estimators.md

@@ -47,7 +47,8 @@ def as_optax(
     φ = g − h, and passes on those further keyword arguments that `value_fn` names. The direction
     comes from `grad`, so put this first in an `optax.chain`. The updates are zero once the run
     has ended, until the parameters, the objective or the set change. A parameter whose `grad` is
-    None, as Equinox gives for a Python float, is held fixed.
+    None, as Equinox gives for a Python float, is held fixed. On minibatches it does worse than
+    Adam, so give it the same function at every update.
 
     >>> phi = lambda x: jnp.sum(x**4 - x**2 - x)
     >>> optimiser, x = bssm.as_optax(), jnp.ones(1)

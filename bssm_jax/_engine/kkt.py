@@ -55,7 +55,7 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
         size = jnp.where(is_exact_fit, jnp.inf, size)
     else:  # With no row active, the slopes that give φ its size vanish along with the gradient.
         size = jnp.where(jnp.any(multipliers != 0), size, jnp.inf)
-    rest = dot(jax.nn.relu(left - eps(x) * sized.terms), jnp.abs(x))
+    rest = dot(jax.nn.relu(left - sized.noise), jnp.abs(x))
 
     excess = model.rows.bounds.excess(found.values) if model.rows else found.values
     force = dot(multipliers[: excess.size], excess)

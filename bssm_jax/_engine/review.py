@@ -83,7 +83,9 @@ def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evi
         stationarity = jnp.where(is_soft, check.evidence.stationarity, jnp.inf)
     # A long run need not come to rest, if all that is left to gain is within its tolerance.
     negligible = check.promise <= FINER * accepted.gap * measured.units.objective
-    at_rest = check.ended | (negligible & ((run.nit >= PATIENCE) | (check.promise <= run.point.noise)))
+    at_rest = check.ended | (
+        negligible & ((run.nit >= PATIENCE) | (check.promise <= run.point.noise))
+    )
     level = run.outer.accepted.point.objective
     fell = run.point.finite & (run.point.objective < level - jnp.abs(level))
     fell &= measured.bare_violation < _ROUGH  # A variable that runs off inflates the usual sizes.

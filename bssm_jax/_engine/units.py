@@ -22,6 +22,7 @@ from bssm_jax._base.numerics import (
 )
 from bssm_jax._engine import jacobian
 from bssm_jax._engine.model import Evaluation, Lagrangian
+from bssm_jax._engine.sizes import SLACK
 from bssm_jax._engine.state import Run, Units
 from bssm_jax._engine.task import Task
 
@@ -35,6 +36,7 @@ class Sized(NamedTuple):
     reach: Array  # Each variable has this size.
     near: Array  # The terms of each entry of a block have this size at x.
     terms: Array  # The terms of each entry of the Lagrangian's gradient have this size.
+    noise: Array  # Rounding, of those terms or of x, can leave so much of each entry.
     nfev: Array
 
 
@@ -75,7 +77,8 @@ def measure(task: Task, run: Run, multipliers: Array, at_x: Lagrangian, go: Arra
     usual = jnp.minimum(objective, geometric_mean((slopes + wide.gradient) * reach, objective))
     units = Units(largest, old.guessed, length(reach), objective, usual, blocks, errors)
     terms = dual.gradient + SHARE * (near.gradient + FLOOR * wide.gradient)
-    return Sized(units, reach, near.arguments, terms, nfev)
+    noise = eps(x) * (terms + SLACK * near.gradient)
+    return Sized(units, reach, near.arguments, terms, noise, nfev)
 
 
 def _reach(run: Run, largest: Array, forces: Array) -> Array:

@@ -76,7 +76,10 @@ def test_the_lanes_stay_busy_on_a_batch_of_data():
 def test_an_accelerator_gets_lanes_even_if_there_are_more_problems(platform):
     solve = jax.jit(jax.vmap(lambda target: clipped(target, 0.5).x))
     targets = jax.ShapeDtypeStruct((20_000, 3), np.float32)
-    assert "tensor<8192x3xf32>" in jax.export.export(solve, platforms=[platform])(targets).mlir_module()
+    assert (
+        "tensor<8192x3xf32>"
+        in jax.export.export(solve, platforms=[platform])(targets).mlir_module()
+    )
 
 
 def test_an_empty_batch():
