@@ -179,14 +179,14 @@ def _search(
     (request, perturb), layout = problem, task.objective.layout
     pose = Pose(request, layout)
     runs = choose.run(task, pose, starts, schedule, tally)
-    if not plan.rounds:
+    if not plan.rounds or (key := plan.key) is None:
         return runs
 
     def next_round(index: Any, runs: Result) -> Result:
-        children = _rounds.offspring(layout, perturb, plan.key, index, starts, runs)
+        children = _rounds.offspring(layout, perturb, key, index, starts, runs)
         return _rounds.survivors(runs, choose.run(task, pose, children, schedule, tally))
 
-    if is_traced((runs, plan.key, perturb)):
+    if is_traced((runs, key, perturb)):
         return lax.fori_loop(0, plan.rounds, next_round, runs)
     for index in range(plan.rounds):
         runs = next_round(index, runs)

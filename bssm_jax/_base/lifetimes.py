@@ -49,7 +49,7 @@ def call(function: Callable[..., T], problem: Any, *args: Any) -> T:
     return jax.block_until_ready(result) if lends and not is_traced(result) else result
 
 
-def per_problem(decorator: Callable[[F], F]) -> Callable[[F], F]:
+def per_problem(decorator: Callable[[Any], Any]) -> Callable[[F], F]:
     """A decorator that caches, applied anew for each set of the user's functions."""
 
     def decorate(function: F) -> Any:
@@ -67,7 +67,7 @@ def per_problem(decorator: Callable[[F], F]) -> Callable[[F], F]:
 
 def jit(*static_argnums: int) -> Callable[[F], F]:
     """`jax.jit`, whose programs last only as long as the functions of the present `call`."""
-    return per_problem(functools.partial(jax.jit, static_argnums=static_argnums))  # type: ignore[arg-type]
+    return per_problem(functools.partial(jax.jit, static_argnums=static_argnums))
 
 
 def _own_copy(leaf: Any) -> Any:

@@ -59,7 +59,7 @@ def resumed(task: Task, cold: Run, warm: Kept) -> Run:
     scales = warm["variable_scales"]
     is_warm, run = jnp.all(scales > 0), cold
     if run.scales is not None:
-        # Scales that are only a little uneven suit the point where they were measured, and no other.
+        # Scales that are only a little uneven suit only the point where they were measured.
         is_uneven = jnp.max(scales) > _UNEVEN * jnp.min(scales)
         run = run._replace(scales=jnp.where(is_warm & is_uneven, scales, run.scales))
     if task.has_multipliers:

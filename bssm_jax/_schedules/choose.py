@@ -68,7 +68,7 @@ def _in_pieces(job: Any, starts: Array, schedule: Schedule, platform: str, tally
     least = _STARTS_PER_LANE * width * (1 if schedule.mesh is None else schedule.mesh.size)
     count = len(starts)
     size = -(-count // max(1, min(_PIECES, count // least)))
-    pieces = []
+    pieces: list[Result] = []
     for first in range(0, count, size):
         if pieces and platform == "cpu":  # Ctrl-C cannot take back a piece that has been queued.
             pieces[-1].status.block_until_ready()
@@ -80,7 +80,7 @@ def _in_pieces(job: Any, starts: Array, schedule: Schedule, platform: str, tally
 
 @lifetimes.jit(3, 4, 5)
 def _piece(
-    job: Any, starts: Array, first: Array, size: int, schedule: Schedule, platform: str
+    job: Any, starts: Array, first: Any, size: int, schedule: Schedule, platform: str
 ) -> Result:
     return _run(job, devices.rows(starts, first, size), schedule, platform)
 
