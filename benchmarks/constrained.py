@@ -157,7 +157,42 @@ def transport():
         in_new_process("constrained", f"one_transport({side})")
 
 
+def residual_norm(x, A, y):
+    return jnp.linalg.norm(A @ x - y)
+
+
+def squares(x, A, y):
+    return x**2
+
+
+def noisy_signs(seed, n=100):
+    """A and y for the least ‖Ax − y‖ with x² = 1, and 32 starts."""
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(n, n))
+    return A, A @ rng.choice([-1, 1], n) + 5 * rng.normal(size=n), rng.normal(size=(32, n))
+
+
+def least_signs(A, y, starts):
+    unit = bssm.Nonlinear(squares, 1, 1)
+    return bssm.multistart(residual_norm, None, starts, (A, y), constraints=unit)
+
+
+def signs():
+    import cvxpy as cp
+    import dccp  # noqa: F401
+
+    header("The least ‖Ax − y‖ with x² = 1", "draw", "our best", "our median", "solved", "dccp")
+    for seed in range(5):
+        A, y, starts = noisy_signs(seed)
+        many, x = least_signs(A, y, starts), cp.Variable(len(A))
+        with warnings.catch_warnings(action="ignore"):
+            problem = cp.Problem(cp.Minimize(cp.norm(A @ x - y)), [cp.square(x) == 1])
+            problem.solve(method="dccp", seed=seed)
+        theirs, runs = np.linalg.norm(A @ np.sign(x.value) - y), many.runs
+        row(seed, float(many.best.fun), float(np.median(runs.fun)), runs.success.sum(), theirs)
+
+
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (circles, charges, transport)}
+    parts = {f.__name__: f for f in (circles, charges, signs, transport)}
     for part in setup(__doc__, parts):
         parts[part]()

@@ -34,10 +34,19 @@ SETS = {
 
 def tally(name, verdicts):
     right, false = (sum(bool(getattr(v, kind)) for v in verdicts) for kind in ("right", "false"))
-    evaluations = geometric_mean([max(int(v.result.nfev), 1) for v in verdicts])
+    counts = [max(int(v.result.nfev), 1) for v in verdicts]
     precision = "float64" if jax.enable_x64.value else "float32"
     others = len(verdicts) - right - false
-    row(name, precision, len(verdicts), right, false, others, f"{evaluations:.0f}")
+    row(
+        name,
+        precision,
+        len(verdicts),
+        right,
+        false,
+        others,
+        f"{geometric_mean(counts):.0f}",
+        max(counts),
+    )
 
 
 def details(verdicts):
@@ -58,7 +67,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     SETS["generated"] = functools.partial(drawn.generated, options.seed)
     columns = "set", "precision", "runs", "right", "false statuses", "honest failures"
-    header("Evaluations are a geometric mean over the runs.", *columns, "evaluations")
+    header("Evaluations are a geometric mean over the runs.", *columns, "evaluations", "most")
     for part in parts:
         for dtype in [options.dtype] if options.dtype else ["float32", "float64"]:
             with jax.enable_x64(dtype == "float64"), np.errstate(all="ignore"):

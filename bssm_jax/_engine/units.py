@@ -72,7 +72,10 @@ def measure(task: Task, run: Run, multipliers: Array, at_x: Lagrangian, go: Arra
         moves, nfev = jnp.concatenate([rows, moves[count:]]), nfev + more
 
     blocks, errors = _block_sizes(task, run, at_x.found, near.arguments, moves)
-    kinks = (at_x.weights * moves)[model.in_objective]
+    # The entries of a norm or a maximum share one unit of slope, so its size counts only once.
+    kinks = (at_x.weights * moves * jnp.sqrt(model.shared(jnp.ones_like(moves))))[
+        model.in_objective
+    ]
     objective = _objective_size(old.objective, slopes * reach, kinks, wide.gradient * reach)
     usual = jnp.minimum(objective, geometric_mean((slopes + wide.gradient) * reach, objective))
     units = Units(largest, old.guessed, length(reach), objective, usual, blocks, errors)

@@ -10,13 +10,12 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from bssm_jax._base.pytree import select
+from bssm_jax._engine.multipliers import STIFF
 from bssm_jax._engine.state import Run, Warm
 from bssm_jax._engine.task import Task
 from bssm_jax.results import Status
 
 Kept = dict[str, Array]
-
-_UNEVEN = 100
 
 
 def blank(task: Task) -> Kept:
@@ -60,7 +59,7 @@ def resumed(task: Task, cold: Run, warm: Kept) -> Run:
     is_warm, run = jnp.all(scales > 0), cold
     if run.scales is not None:
         # Scales that are only a little uneven suit only the point where they were measured.
-        is_uneven = jnp.max(scales) > _UNEVEN * jnp.min(scales)
+        is_uneven = jnp.max(scales) > STIFF * jnp.min(scales)
         run = run._replace(scales=jnp.where(is_warm & is_uneven, scales, run.scales))
     if task.has_multipliers:
         state, has_duals = run.outer, jnp.all(warm["penalties"] > 0)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import bssm_jax as bssm
 from bssm_jax import Status
-from bssm_jax._engine.outer import Duals, Outcome, update
+from bssm_jax._engine.outer import Duals, Outcome, relaxed, update
 from bssm_jax._engine.terminate import Evidence, terminate
 from bssm_jax._objective.supports import Between
 
@@ -58,6 +58,7 @@ UPDATES = {
     "the rows lag": ({"ascent": [50, 10]}, NEW, [300, 100]),
     "the kinks lag": ({"ascent": [10, 50]}, NEW, [100, 300]),
     "a lag that does not matter": ({"ascent": [1000, 50]}, NEW, [300, 100]),
+    "the rows are met": ({"ascent": [50, 50], "met": [True, False]}, NEW, [100, 300]),
     "unfinished": ({"ascent": [500, 500], "finished": False}, OLD, [100, 100]),
     "strayed from the rows": ({"ascent": [500, 1], "strayed": True}, OLD, [1000, 100]),
     "overflowed": ({"ascent": [NAN, NAN], "strayed": True}, OLD, [1000, 1000]),
@@ -84,6 +85,10 @@ def test_the_next_update_is_compared_with_the_last_one_that_was_taken():
     assert_allclose(updated(ascent=[10, 20]).shift, [0.1, 0.2])
     assert_allclose(updated(ascent=[10, 20], finished=False).shift, [1, 1])
     assert_allclose(updated(ascent=[10, 20], strayed=True).shift, [INF, INF])
+
+
+def test_the_penalty_of_a_sequence_falls_but_never_vanishes():
+    assert_allclose(relaxed(jnp.array([300, 1e-9])), [100, 0.015])
 
 
 def test_a_restoration_begins_when_futile_and_leaves_no_multipliers():

@@ -103,6 +103,23 @@ def test_ctrl_c_stops_the_work(ctrl_c, monkeypatch, batch_size):
     assert sum(done) < 5 * 10**5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"batch_size": 2}, {"devices": jax.devices()}])
+def test_a_cpu_never_queues_a_piece_that_ctrl_c_could_not_stop(monkeypatch, options):
+    from bssm_jax._schedules import choose
+
+    pieces, solve = [], choose._piece
+
+    def watched(*args):
+        assert all(piece.status.is_ready() for piece in pieces)
+        pieces.append(solve(*args))
+        return pieces[-1]
+
+    monkeypatch.setattr(choose, "_piece", watched)
+    many = bssm.multistart(quartic_g, quartic_h, jnp.ones((10**4, 2)), **options)
+    assert len(pieces) > 2 and many.runs.success.all()
+
+
 def test_progress(capfd):
     many = bssm.multistart(quartic_g, quartic_h, np.ones((50, 2)), rounds=1, key=KEY, progress=True)
     assert f"100/100 runs, best {float(many.best.fun):.8g}" in capfd.readouterr().err
