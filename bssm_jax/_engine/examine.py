@@ -41,7 +41,7 @@ def examine(task: Task, run: Run) -> Check:
     rays = [ray for make in scheme.rays for ray in make(task, measured)]
     search = search_rays(task, measured.run, rays, measured.searches, improved & scheme.escapes)
     stationarity = scheme.judge(task, measured, search.probed, improved)
-    critical, has_digits = stationarity <= 1, _has_digits(measured, search.probed)
+    critical, has_digits = stationarity <= 1, _has_digits(task, measured, search.probed)
 
     moves = search.found & scheme.moves
     seen = Evidence(
@@ -115,11 +115,15 @@ def _excess(measured: Measurement, probed: Probed) -> Array:
     return jnp.maximum(probed.curvature - known / NEAR, 0)
 
 
-def _has_digits(measured: Measurement, probed: Probed) -> Array:
+def _has_digits(task: Task, measured: Measurement, probed: Probed) -> Array:
     point, sizes = measured.run.point, measured.run.sizes
     variation = probed.curvature * sizes.size**2
     span = jnp.abs(point.fun) + jnp.abs(sizes.first_fun - point.fun) + variation
-    return (variation == 0) | (point.noise <= NEAR * span)
+    # Far down a valley with no end, rounding x to its steep sides takes back much of the fall.
+    fall, slopes = sizes.first_fun - point.fun, task.region.unblocked(point.x, measured.gradient)
+    rounding = eps(fall) * dot(jnp.abs(slopes), jnp.abs(point.x))
+    is_lost = sizes.has_gone_far & (fall > jnp.abs(sizes.first_fun)) & (rounding > NEAR**4 * fall)
+    return ((variation == 0) | (point.noise <= NEAR * span)) & ~is_lost
 
 
 def _is_unfinished(task: Task, measured: Measurement, improved: Array) -> Array:
