@@ -12,6 +12,7 @@ from bssm_jax.constraints.convex_set import ConvexSet
 from bssm_jax.constraints.nonlinear import Nonlinear
 from bssm_jax.constraints.penalties import L1, GroupL2, Prox
 from bssm_jax.constraints.polyhedron import Polyhedron
+from bssm_jax.constraints.semidefinite import Semidefinite
 from bssm_jax.constraints.simplex import Simplex
 from bssm_jax.methods import beta, boost, scaling
 from bssm_jax.methods.bssm import BSSM
@@ -37,6 +38,7 @@ __all__ = [
     "Problem",
     "Prox",
     "Result",
+    "Semidefinite",
     "Simplex",
     "Solver",
     "State",

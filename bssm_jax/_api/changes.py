@@ -72,9 +72,7 @@ def _hashed(leaf: Any) -> Array:
 class Samples(NamedTuple):
     """What the problem is at a few points. The first point is the answer."""
 
-    values: (
-        Array  # These are the point, φ, its gradient, the rows, their bounds and the tolerances.
-    )
+    values: Array  # These are x, φ, its gradient, the rows, their bounds and the tolerances.
     errors: Array
 
 
@@ -97,6 +95,8 @@ def sampled(task: Task, run: Run) -> Samples:
     size = jnp.where(run.sizes.size > 0, run.sizes.size, 1)
     downhill = -scales * run.point.gradient
     rays = scatter_like(x) / x.size**0.5, ratio(downhill, magnitude(downhill))
+    # A huge cost that holds a variable at its bound must not hide a change in the other costs.
+    held = region.unblocked(x, run.point.gradient) != run.point.gradient
 
     def sample(shares: Array) -> Samples:
         z = x + size * scales * (shares[0] * rays[0] + shares[1] * rays[1])
@@ -110,7 +110,7 @@ def sampled(task: Task, run: Run) -> Samples:
         terms = point.noise / eps(x) + jnp.sum(
             jnp.abs(point.gradient) * size * scales / x.size**0.5
         )
-        steepness = magnitude(scales * region.unblocked(y, slopes)) / scales
+        steepness = magnitude(scales * region.unblocked(y, jnp.where(held, 0, slopes))) / scales
         parts = [(y, size * scales), (point.fun[None], terms), (slopes, steepness)]
         parts += [(a, jnp.zeros_like(a)) for a in (values, *_limits(task))]
         errors = jnp.concatenate([jnp.abs(a) + more for a, more in parts])

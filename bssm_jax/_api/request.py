@@ -20,9 +20,8 @@ from bssm_jax._objective.objective import Function, Objective
 from bssm_jax._objective.tracing import traces
 from bssm_jax.constraints.base import Constraints, Whole
 from bssm_jax.constraints.convert import separate
-from bssm_jax.constraints.nonlinear import Nonlinear
 from bssm_jax.constraints.penalties import Penalty
-from bssm_jax.constraints.rows import NonlinearRows
+from bssm_jax.constraints.rows import Item, NonlinearRows
 from bssm_jax.methods.base import Method
 from bssm_jax.methods.bssm import BSSM
 from bssm_jax.results import Result
@@ -37,7 +36,7 @@ class Request(Module):
     functions: Packed  # g, h, args, phi, subgradient
     method: Method
     constraints: Constraints | None
-    nonlinear: tuple[Nonlinear, ...]
+    nonlinear: tuple[Item, ...]
     penalty: Penalty | None
     rtol: Scalar | None
     atol: Scalar | None

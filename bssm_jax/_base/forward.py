@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bssm_jax._base import jaxprs
 from bssm_jax._base.numerics import scatter_like
 from bssm_jax._base.pytree import T
 
@@ -21,7 +22,7 @@ def directional(f: Callable[[Array], T], x: Array) -> Callable[[Array], T] | Non
 
     try:
         # Forward mode meets a `custom_vjp` without complaint, and fails only when it is lowered.
-        if _uses(product.trace(x, x).jaxpr, "custom_lin"):
+        if jaxprs.uses(product.trace(x, x).jaxpr, "custom_lin"):
             return None
     except (NotImplementedError, TypeError, ValueError):
         return None
@@ -66,12 +67,3 @@ def row_sizes(product: Callable[[Array], T], like: T, scales: Array) -> list[T]:
     zeros = jax.tree.map(lambda a: jnp.zeros_like(a, shape=(kinds, *a.shape)), like)
     sums = lax.fori_loop(jnp.int32(0), jnp.int32(kinds * SAMPLES), add, zeros)
     return [jax.tree.map(lambda a, k=k: a[k] / SAMPLES**0.5, sums) for k in range(kinds)]
-
-
-def _uses(value: object, primitive: str) -> bool:
-    if isinstance(value, tuple):
-        return any(_uses(item, primitive) for item in value)
-    return any(
-        eqn.primitive.name == primitive or _uses(tuple(eqn.params.values()), primitive)
-        for eqn in getattr(value, "eqns", ())
-    )

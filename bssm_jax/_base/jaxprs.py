@@ -132,3 +132,13 @@ def pruned(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, set[core.Var]]:
             eqns.append(eqn)
             used.update(v for v in eqn.invars if isinstance(v, core.Var))
     return jaxpr.replace(eqns=eqns[::-1]), used
+
+
+def uses(value: object, primitive: str) -> bool:
+    """Whether a jaxpr, or any that it calls, has this primitive."""
+    if isinstance(value, tuple):
+        return any(uses(item, primitive) for item in value)
+    return any(
+        eqn.primitive.name == primitive or uses(tuple(eqn.params.values()), primitive)
+        for eqn in getattr(value, "eqns", ())
+    )

@@ -47,7 +47,8 @@ def solution_of(result: Any, x0: Array) -> Solution:
     """From a `FlatResult` and its start."""
     none = result.x[:0]
     kinks, mu = (none if a is None else a for a in (result.kinks, result.mu))
-    y = jnp.concatenate([*map(jnp.ravel, result.multipliers or ()), kinks])
+    rows = result.multipliers or () if result.rows is None else [result.rows]
+    y = jnp.concatenate([*map(jnp.ravel, rows), kinks])
     start = jnp.nan_to_num(length(lax.stop_gradient(x0)))
     return Solution(result.x, y, mu, result.working_set, result.fun, start)
 

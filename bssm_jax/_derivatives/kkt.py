@@ -16,6 +16,7 @@ from bssm_jax._engine.model import Model
 from bssm_jax._objective.smoothing import Smoothing
 from bssm_jax.constraints.active import Active
 from bssm_jax.constraints.base import Region
+from bssm_jax.constraints.cones import WithCones
 
 
 class Pattern(NamedTuple):
@@ -33,9 +34,9 @@ class Conditions(Module):
     """All the data of a problem. F is the gradient of a Lagrangian in which every block is active
     or has its multiplier fixed.
 
-    An active row adds y·c + c²/2μ for its excess c. A kink keeps its augmented term, which is
-    stationary in y just where y is its own next multiplier. The solution is the same for any μ,
-    and with that of the run a variable without curvature gets a scale from its rows and kinks.
+    An active row adds y·c + c²/2μ for its excess c. A kink or a cone keeps its augmented term,
+    which is stationary in y just where y is its own next multiplier. The solution is the same for
+    any μ, and with that of the run a variable without curvature gets a scale from its rows and kinks.
     """
 
     model: Model
@@ -44,9 +45,14 @@ class Conditions(Module):
     def active(self, at: Pattern) -> Active | None:
         return self.region.active(at.x, at.gradient, at.working_set)
 
+    @property
+    def in_cones(self) -> Array | bool:
+        bounds = self.model.rows and self.model.rows.bounds
+        return bounds.in_cones if isinstance(bounds, WithCones) else False
+
     def active_rows(self, at: Pattern) -> Array:
         rows, y = self.model.rows, at.y[: self.model.row_count]
-        return y != 0 if rows is None else (y != 0) | (rows.lower == rows.upper)
+        return y != 0 if rows is None else (y != 0) | (rows.lower == rows.upper) | self.in_cones
 
     def lagrangian(self, x: Array, y: Array, at: Pattern) -> Array:
         """The Lagrangian of the model, without the region."""
@@ -56,9 +62,13 @@ class Conditions(Module):
         found = model.lagrangian(x, Smoothing(y, at.mu, jnp.zeros_like(at.mu)))[1]
         if model.rows is None:
             return found.smooth_fun
+        t, bounds = found.blocks.arguments[:count], model.rows.bounds
         bound = jnp.where(at.y[:count] < 0, model.rows.lower, model.rows.upper)
-        excess = jnp.where(self.active_rows(at), found.blocks.arguments[:count] - bound, 0)
-        return found.smooth_fun + dot(y[:count] + ratio(excess, 2 * at.mu[:count]), excess)
+        excess = jnp.where(self.active_rows(at) > self.in_cones, t - bound, 0)
+        value = found.smooth_fun + dot(y[:count] + ratio(excess, 2 * at.mu[:count]), excess)
+        if isinstance(bounds, WithCones):
+            value += bounds.augmented(t, y[:count], at.mu[:count])
+        return value
 
     def gradients(self, x: Array, y: Array, at: Pattern) -> tuple[Array, Array]:
         """Its gradients in x and in y."""

@@ -157,6 +157,7 @@ def _with_multipliers(data: Conditions, at: Pattern, K: Linear, primal: Array, c
     if count == n:
         return primal
     curved = jnp.arange(count) >= n + rows
+    curved = curved.at[n : n + rows].set(data.in_cones) if data.in_cones is not False else curved
     dual = scales.of_multipliers(K, jnp.pad(primal, (0, count - n)), curved)
     of_rows, others = dual[n : n + rows], dual[n + rows :]
     # A row that only held variables enter must still be kept.

@@ -105,6 +105,7 @@ class FlatResult(Result):
     """A result whose x is still flat, with what its derivative needs to know of the run."""
 
     kinks: Array | None = None  # These are their multipliers.
+    rows: Array | None = None  # These are the flat multipliers of the rows, if any are matrices.
     mu: Array | None = None  # This is μ for each row and kink at ρ = 1, or 0 if it has none.
     working_set: Face = None
 
@@ -142,6 +143,7 @@ def result(task: Task, run: Run) -> FlatResult:
     if rows is None:
         return done
     values = point.parts.values
-    excess = jnp.where(jnp.isnan(values), values, rows.bounds.excess(values))
+    excess = jnp.where(jnp.isnan(values), values, rows.bounds.violation(values))
     violation = jnp.max(jnp.abs(excess), initial=0)
+    done = done._replace(rows=multipliers[:count]) if any(rows.cones) else done
     return done._replace(violation=violation, multipliers=rows.split(multipliers[:count]))

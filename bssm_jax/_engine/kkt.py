@@ -114,17 +114,21 @@ def _stationarity(
     A short proximal step shows that. The face of the last step might hold bounds that x is not on.
     """
     region, x = task.region, run.point.x
-    terms += jnp.abs(gradient) + jnp.abs(region.penalty_gradient(run.face, x))
+    # A penalty r may still hold a restoration back, but it is no reason for a violation.
+    share = jnp.where(
+        region.penalised & run.outer.duals.restoring, eps(x) ** 2, jnp.ones_like(x[0])
+    )
+    terms += jnp.abs(gradient) + share * jnp.abs(region.penalty_gradient(run.face, x))
     reach = FLOOR * (jnp.abs(x) + FLOOR * largest)
     if region.rescalable:
         weights = jnp.maximum(terms, eps(x) ** 2 * jnp.max(terms * reach) / reach) / reach
         weights = jnp.where(weights > 0, weights, 1)
-        y = region.proximal(x - gradient / weights, run.face, jnp.ones((), x.dtype), weights)[0]
+        y = region.proximal(x - gradient / weights, run.face, share, weights)[0]
         # A step that is lost in the rounding of x must not hide the gradient of a free variable.
         left = jnp.abs(y - x) * weights if region.constrained else jnp.abs(gradient)
         return length((y - x) / reach) / x.size**0.5, left
     step = ratio(length(reach), magnitude(terms))
-    left = ratio(region.proximal_step(x, gradient, step, run.face), step)
+    left = ratio(region.proximal_step(x, gradient / share, share * step, run.face), step)
     # The entries that the set couples share their terms.
     coupled = jnp.abs(left + gradient) > SHARE * terms
     terms += jnp.where(coupled | region.opaque, magnitude(terms) / x.size**0.5, 0)

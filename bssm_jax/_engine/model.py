@@ -1,6 +1,6 @@
 """The one model of every problem: φ, whose kinks and rows are blocks σ(t(x)) of one kind.
 
-σ(t) is the maximum of y·t over a `DualSet` of multipliers y, which is bounded for a kink and not
+σ(t) is the maximum of y·t over a set of multipliers y, which is bounded for a kink and not
 for a row. In the augmented Lagrangian a block becomes y·t − μ‖y − λ‖²/2, where y is the projection
 of λ + t/μ on that set. The gradient is then that of the ordinary Lagrangian at y, and y is the next
 multiplier. Blocks nest. Their multipliers lie in one flat vector: those of the rows, of the kinks
@@ -18,12 +18,12 @@ from jax import Array
 from bssm_jax._base.numerics import dot, eps, full_precision, ratio
 from bssm_jax._base.pytree import Module
 from bssm_jax._engine.outer import Duals
-from bssm_jax._engine.sizes import shares
+from bssm_jax._engine.sizes import FINER, shares
 from bssm_jax._objective import sums
 from bssm_jax._objective.objective import Objective, Terms
 from bssm_jax._objective.point import Parts, Point
 from bssm_jax._objective.smoothing import AtKinks, Smoothing
-from bssm_jax._objective.supports import DualSet
+from bssm_jax._objective.supports import Spectral, Support
 from bssm_jax._objective.tracing import Traced
 from bssm_jax.constraints.rows import NonlinearRows
 
@@ -57,9 +57,9 @@ class Model(Module):
         return [self.objective.kinked, *([self.rows.values] if self.rows else [])]
 
     @property
-    def blocks(self) -> list[tuple[DualSet, tuple[int, ...]]]:
-        """The set and the shape of each block. One σ runs along the last axis."""
-        rows = [(self.rows.bounds, (self.row_count, 1))] if self.rows else []
+    def blocks(self) -> list[tuple[Support | None, tuple[int, ...]]]:
+        """The set and the shape of each block, with None for rows. A σ runs along the last axis."""
+        rows = [(None, shape) for shape in self.rows.blocks] if self.rows else []
         return [*rows, *(block for function in self._functions for block in function.blocks)]
 
     @property
@@ -105,7 +105,19 @@ class Model(Module):
 
     def shared(self, sizes: Array) -> Array:
         """The size of each σ, shared among its entries."""
-        return sizes / self.pooled(jnp.ones_like(sizes), jnp.sum)
+        return self.widened(sizes) / self.pooled(jnp.ones_like(sizes), jnp.sum)
+
+    def widened(self, sizes: Array) -> Array:
+        """From the size of an entry to that of its σ. A spectrum is √n times its entries."""
+        if not any(isinstance(support, Spectral) for support, _ in self.blocks):
+            return sizes
+        factors = [
+            jnp.full(
+                math.prod(shape), shape[-1] ** (isinstance(support, Spectral) / 4), sizes.dtype
+            )
+            for support, shape in self.blocks
+        ]
+        return sizes * jnp.concatenate(factors)
 
     def lagrangian(
         self, x: Array, smoothing: Smoothing, restoring: Array | bool = False
@@ -170,7 +182,7 @@ class Model(Module):
         sizes = self.shared(sizes)[own]
         weights, gaps = jnp.abs(weights[own]), found.blocks.gaps[own]
         # No descent can bring x nearer to a kink than the length of its finest step.
-        finest = jnp.where(gaps > 0, shares(sizes).rtol * sizes, 0)
+        finest = jnp.where(gaps > 0, max(FINER * shares(sizes).rtol, 4 * eps(sizes)) * sizes, 0)
         # The sum by entries keeps its digits. The difference also shows a function misread.
         whole = jnp.abs(phi.value - found.smooth_fun) - 4 * eps(sizes) * phi.size
         gap = jnp.maximum(dot(weights, jax.nn.relu(gaps - finest)), whole - dot(weights, finest))

@@ -12,9 +12,10 @@ from jax import Array
 from bssm_jax._base.numerics import eps, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._engine import newton, outer
+from bssm_jax._engine.sizes import FINER
 from bssm_jax._engine.state import PAUSED, STOPPED, UPDATE, Run
 from bssm_jax._engine.stopping import Step
-from bssm_jax._engine.task import FINER, Task
+from bssm_jax._engine.task import Task
 
 FUNNEL = 0.3  # A descent that ends with a larger relative error in a row has strayed.
 PATIENCE = 1000  # After so many iterations, a run settles for errors that it can accept.

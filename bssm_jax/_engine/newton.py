@@ -11,8 +11,9 @@ from bssm_jax._base.numerics import eps, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._engine import curvature
 from bssm_jax._engine.outer import LEAP
+from bssm_jax._engine.sizes import FINER
 from bssm_jax._engine.state import STOPPED, Run
-from bssm_jax._engine.task import FINER, Task
+from bssm_jax._engine.task import Task
 from bssm_jax.constraints.faces import Quadratic
 
 LONG = 200  # A run is long after so many iterations.

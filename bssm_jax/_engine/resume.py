@@ -11,9 +11,9 @@ from bssm_jax._engine import multipliers, outer
 from bssm_jax._engine import newton as newton_steps
 from bssm_jax._engine.kkt import Residuals
 from bssm_jax._engine.outer import FIRST_PENALTY, LEAP, Duals, Outcome
-from bssm_jax._engine.sizes import SLACK
+from bssm_jax._engine.sizes import FINER, SLACK
 from bssm_jax._engine.state import Accepted, Run
-from bssm_jax._engine.task import FINER, Task
+from bssm_jax._engine.task import Task
 
 
 def onward(
@@ -64,7 +64,8 @@ def _scales(task: Task, measured: Residuals) -> Array:
 
     A kink gets ρ/Tᵢ, if it is convex here. So rescaling a variable, a row or φ changes nothing.
     """
-    sizes, convex = measured.units.blocks, measured.convex.astype(measured.gradient.dtype)
+    sizes = task.model.widened(measured.units.blocks)
+    convex = measured.convex.astype(sizes.dtype)
     return sizes * jnp.where(task.model.is_row, sizes / measured.units.objective, convex)
 
 

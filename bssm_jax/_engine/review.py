@@ -13,9 +13,9 @@ from bssm_jax._engine import kkt, multipliers, resume
 from bssm_jax._engine.kkt import Residuals
 from bssm_jax._engine.multipliers import FUNNEL, INEXACT, PATIENCE, STIFF
 from bssm_jax._engine.outer import Outcome
-from bssm_jax._engine.sizes import SLACK
+from bssm_jax._engine.sizes import FINER, SLACK
 from bssm_jax._engine.state import PAUSED, UPDATE, Check, Run
-from bssm_jax._engine.task import FINER, Task
+from bssm_jax._engine.task import Task
 from bssm_jax._engine.terminate import Evidence
 
 _ROUGH = 0.03  # A residual under this share of its terms is roughly zero.
@@ -90,6 +90,7 @@ def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evi
     fell = run.point.finite & (run.point.objective < level - jnp.abs(level))
     fell &= measured.bare_violation < _ROUGH  # A variable that runs off inflates the usual sizes.
     certified = check.ended & (_ROUGH * measured.farkas < accepted.gradient)
+    certified &= measured.stationarity < _ROUGH  # The sum may overlook variables that are still 0.
     return Evidence(
         stationarity=jnp.where(check.has_digits & ~duals.restoring, stationarity, jnp.inf),
         complementarity=jnp.maximum(measured.row_error / wanted.rows, measured.gap / wanted.gap),

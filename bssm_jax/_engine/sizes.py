@@ -12,6 +12,7 @@ from bssm_jax.constraints.base import Region
 
 SLACK = 8  # Two sums of the same terms may differ by so many roundings of φ.
 NEAR = 0.25  # A change of x by this share of the probes' radius may account for the gradient.
+FINER = 0.01  # A penalty magnifies errors, so a run under one aims for this share of a tolerance.
 _BEYOND = 100  # The probes lie so many tolerances away, as x may stop that short of a kink.
 
 

@@ -12,6 +12,7 @@ from bssm_jax._base.forward import products
 from bssm_jax._base.numerics import eps, ratio
 from bssm_jax._base.pytree import STATIC, Module
 from bssm_jax._engine.model import Model
+from bssm_jax._engine.sizes import FINER
 from bssm_jax._engine.state import Check, Run
 from bssm_jax._objective.objective import Objective
 from bssm_jax._objective.point import Point
@@ -19,9 +20,6 @@ from bssm_jax.constraints.base import Linear, Region
 from bssm_jax.methods.base import Method, Setting
 from bssm_jax.methods.search import Search
 from bssm_jax.results import Result
-
-FINER = 0.01
-"""A penalty magnifies errors, so under one a run aims for this share of its tolerances."""
 
 
 class Scheme(NamedTuple):

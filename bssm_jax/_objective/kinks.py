@@ -16,7 +16,15 @@ from jax.extend import core
 
 from bssm_jax._base import jaxprs
 from bssm_jax._objective.programs import Program, Site, planned
-from bssm_jax._objective.reading import extremes, lengths, orders, pieces, restating, slopes
+from bssm_jax._objective.reading import (
+    extremes,
+    lengths,
+    orders,
+    pieces,
+    restating,
+    slopes,
+    spectra,
+)
 from bssm_jax._objective.reading.graph import EITHER, RISING, Graph, Reading, Signs, times
 from bssm_jax._objective.reading.operations import (
     Atom,
@@ -24,6 +32,7 @@ from bssm_jax._objective.reading.operations import (
     as_written_p,
     is_inexact,
     is_real,
+    main_output,
     operation,
     restated_p,
 )
@@ -139,6 +148,8 @@ class _Search:
                 self._reach(atom, times(signs, slope), atom is squared)
 
     def _read(self, name: str, eqn: Equation) -> Reading | None:
+        if name in ("eigh", "svd"):
+            return spectra.weighted(self.graph, eqn, self.reached)
         if not is_real(eqn.outvars[0]):
             return None
         if name in ("sort", "top_k"):
@@ -148,7 +159,7 @@ class _Search:
 
     def _take(self, eqn: Equation, reading: Reading, signs: Signs) -> bool:
         """Go on by way of this reading, unless it needs too many multipliers."""
-        output = eqn.outvars[0]
+        output = main_output(eqn)
         stays = output in self.unsquared or not reading.has_smooth_square
         if stays and 1.0 in times(signs, reading.factors):
             site = _measured(reading)

@@ -13,6 +13,7 @@ from bssm_jax._objective.reading.operations import (
     Equation,
     as_written_p,
     is_real,
+    main_output,
     references,
     restated_p,
 )
@@ -48,11 +49,11 @@ class Program:
 
 
 def planned(graph: Graph, sites: Mapping[Atom, Site], is_inner: bool) -> Program:
-    """`sites` goes by each equation's first output. An inner function is given smoothed inputs."""
+    """`sites` goes by `main_output`. An inner function is given smoothed inputs."""
     jaxpr, touched = graph.jaxpr, _touched(graph, sites, is_inner)
     exact, smooth, steps = set(_variables(jaxpr.outvars)), set(_variables(jaxpr.outvars)), []
     for eqn in reversed(jaxpr.eqns):
-        site = sites.get(eqn.outvars[0]) if eqn.outvars else None
+        site = sites.get(main_output(eqn))
         wanted = smooth.intersection(eqn.outvars)
         is_smooth = bool(wanted & touched or (site and site.blocks))
         is_exact = bool(eqn.effects or wanted - touched or exact.intersection(eqn.outvars))
@@ -82,11 +83,11 @@ def _touched(graph: Graph, sites: Mapping[Atom, Site], is_inner: bool) -> set[At
     """The variables that smoothing changes. A comparison or an index sees the true values alone."""
     touched = set(filter(graph.moves, graph.jaxpr.invars)) if is_inner else set()
     for eqn in graph.jaxpr.eqns:
-        site = sites.get(eqn.outvars[0]) if eqn.outvars else None
+        site = sites.get(main_output(eqn))
         reads = site.reads if site else _smoothed_operands(eqn)
         if eqn.primitive is as_written_p or references(eqn):
             continue
         if (site and site.blocks) or not touched.isdisjoint(_variables(reads)):
-            outputs = eqn.outvars[:1] if site and site.reading else eqn.outvars
+            outputs = [main_output(eqn)] if site and site.reading else eqn.outvars
             touched.update(filter(graph.moves, outputs))
     return touched

@@ -68,8 +68,13 @@ class Smoother:
     def __init__(self) -> None:
         self.blocks: list[Block] = []
 
-    def support(self, support: Support, t: Array, value: Array) -> Array:
-        """σ(t) along the last axis, which is this value but for a constant."""
+    def support(
+        self, support: Support, t: Array, value: Array, known: Array | None = None
+    ) -> Array:
+        """σ(t) along the last axis, which is this value but for a constant.
+
+        A rule that has σ(t) itself gives it as `known`, if it would be costly to find again.
+        """
         self.blocks.append(Block(support, t.shape))
         return value
 
@@ -96,10 +101,12 @@ class WithMultipliers(Smoother):
         self._given = iter(given)
         self.seen: list[AtKinks] = []
 
-    def support(self, support: Support, t: Array, value: Array) -> Array:
+    def support(
+        self, support: Support, t: Array, value: Array, known: Array | None = None
+    ) -> Array:
         given, dtype = next(self._given), value.dtype
         t, value = (a.astype(given.multipliers.dtype) for a in (t, value))
-        y, shift, _, gaps = self._dual(support, t, given)
+        y, shift, _, gaps = self._dual(support, t, given, known)
         lowered = lax.stop_gradient(value - jnp.sum(gaps, -1))
         result = with_slopes(lowered, [t, given.multipliers], [y, shift])
         return (result + jnp.sum(given.nudges, -1)).astype(dtype)
@@ -121,7 +128,7 @@ class WithMultipliers(Smoother):
         result = with_slopes(value[..., 0], terms, slopes) + (factor * given.nudges)[..., 0]
         return result.astype(dtype)
 
-    def _dual(self, support: Support, t: Array, given: Smoothing) -> _Dual:
+    def _dual(self, support: Support, t: Array, given: Smoothing, known: Any = None) -> _Dual:
         # An infinite bound or mask is as good as a distant one, and makes no NaN.
         old, mu, far = given.multipliers, given.mu, distant(t.dtype)
         infinite = jnp.isinf(t)
@@ -132,14 +139,15 @@ class WithMultipliers(Smoother):
             y = support.project(t, old, mu)
             shift = mu * (y - old)
             cost = shift * (y - old) / 2
-        gaps = _gaps(support, *lax.stop_gradient((t, y, cost)))
+        gaps = _gaps(support, *lax.stop_gradient((t, y, cost, known)))
         gaps = jnp.where(True if mu is None else mu > 0, gaps, jnp.zeros_like(t))
         self.seen.append(AtKinks(t, y, gaps, jnp.broadcast_to(support.on_kink(t), t.shape)))
         return _Dual(y, shift, cost, gaps)
 
 
-def _gaps(support: Support, t: Array, y: Array, cost: Array) -> Array:
-    return jnp.mean(support.value(t) - y * t + cost, -1, keepdims=True)
+def _gaps(support: Support, t: Array, y: Array, cost: Array, known: Array | None) -> Array:
+    value = support.value(t) if known is None else known.astype(t.dtype)[..., None] / t.shape[-1]
+    return jnp.mean(value - y * t + cost, -1, keepdims=True)
 
 
 def _held(support: Support, t: Array, multipliers: Array, infinite: Array) -> Array:

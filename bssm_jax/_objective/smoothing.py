@@ -16,7 +16,7 @@ from jax.extend import core
 
 from bssm_jax._base import jaxprs, meshes
 from bssm_jax._objective.programs import Program, Site, Step, is_root
-from bssm_jax._objective.reading.operations import Atom, Equation, restated_p
+from bssm_jax._objective.reading.operations import Atom, Equation, main_output, restated_p
 from bssm_jax._objective.smoother import AtKinks, Smoother, Smoothing, WithMultipliers, with_slopes
 
 __all__ = ["AtKinks", "Smoothing", "interpret", "with_slopes"]
@@ -85,8 +85,8 @@ def _step(step: Step, values: _Values, given: list[Smoothing]) -> Outputs:
     if not step.smooth:
         return [], exact, []
     if site:
-        result, seen = _by_rule(site, eqn.outvars[0], values, given)
-        return [result], exact, seen
+        result, seen = _by_rule(site, main_output(eqn), values, given)
+        return [result] * len(eqn.outvars), exact, seen
     operands = list(map(values.smooth, eqn.invars))
     if is_root(eqn) and values.is_touched(eqn.invars[0]):
         # A smoothed kink lies below the true one, so it may be negative where that is not.

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax._base.numerics import eps, norm, ratio
+from bssm_jax._objective.spectral import Matrices, Pieces, mapped
 
 _MOST_PASSES = 64  # Each pass at least halves the bracket, and as a rule a few are exact.
 
@@ -104,7 +105,37 @@ class Capped(NamedTuple):
         return lax.while_loop(lambda state: state[-1], refine, start)[0]
 
 
-Support = Interval | Ball | Capped
+class Spectral(NamedTuple):
+    """The set that gives the sum of the k largest eigenvalues or singular values of a matrix."""
+
+    matrices: Matrices
+    k: int
+
+    def centred(self, t: Array) -> Array:
+        return t
+
+    def value(self, t: Array) -> Array:
+        top = lax.top_k(self.matrices.spectrum(t), self.k)[0]
+        return jnp.sum(top, -1, keepdims=True) / t.shape[-1]
+
+    def project(self, t: Array, multipliers: Array, mu: Array) -> Array:
+        own = lax.stop_gradient(jnp.broadcast_to(mu, t.shape)[..., :1])
+        return mapped(self._of_spectrum, self.matrices, mu * multipliers + t, own)
+
+    def on_kink(self, t: Array) -> Array:
+        """Beside a tie the function is so curved that a stop anywhere needs multipliers."""
+        return jnp.ones_like(t, bool)
+
+    def _of_spectrum(self, w: Array, mu: Array) -> Pieces:
+        y, capped = Interval(0.0).project(w, jnp.zeros_like(w), mu), Capped(self.k)
+        is_capped = self.matrices.is_hermitian | (jnp.sum(y, -1, keepdims=True) > self.k)
+        if self.k < w.shape[-1]:
+            y = jnp.where(is_capped, capped.project(capped.centred(w), jnp.zeros_like(w), mu), y)
+        is_free = (y < 1) & ((y > 0) | ~is_capped)
+        return Pieces(y, jnp.where(is_free, 0.5, y), jnp.where(is_free, ratio(1, mu), 0))
+
+
+Support = Interval | Ball | Capped | Spectral
 """A set Y. `value` spreads σ(t) over the entries of a centred t, so that they sum to it."""
 
 
@@ -129,6 +160,9 @@ class Between(NamedTuple):
         above, below = t - self.upper, t - self.lower
         return jnp.where(inside < above, above, jnp.where(inside >= below, below, inside))
 
+    def violation(self, t: Array) -> Array:
+        return self.excess(t)
+
     def distance(self, t: Array) -> Array:
         """The distance of t from its nearer bound, or 0 if it has none."""
         distance = jnp.minimum(jnp.abs(t - self.lower), jnp.abs(t - self.upper))
@@ -146,7 +180,3 @@ class Between(NamedTuple):
     def residual(self, t: Array, y: Array) -> Array:
         """t less the bound that y leans on. If it leans on neither, the excess over both."""
         return jnp.where(y == 0, self.excess(t), t - jnp.where(y > 0, self.upper, self.lower))
-
-
-DualSet = Support | Between
-"""The set of the multipliers of one block."""

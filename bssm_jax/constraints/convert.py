@@ -15,9 +15,10 @@ from bssm_jax.constraints.base import Constraints
 from bssm_jax.constraints.box import Box
 from bssm_jax.constraints.nonlinear import FlatNonlinear, Nonlinear
 from bssm_jax.constraints.polyhedron import Polyhedron
+from bssm_jax.constraints.semidefinite import Semidefinite
 
 
-def separate(value: Any) -> tuple[Constraints | None, tuple[Nonlinear, ...]]:
+def separate(value: Any) -> tuple[Constraints | None, tuple[Nonlinear | Semidefinite, ...]]:
     """The set, which is projected on, and the constraints that are not, in their order."""
     items = list(value) if isinstance(value, (list, tuple)) else [] if value is None else [value]
     linear = [item for item in items if _is(item, "LinearConstraint")]
@@ -25,7 +26,7 @@ def separate(value: Any) -> tuple[Constraints | None, tuple[Nonlinear, ...]]:
     sets = [item for item in items if isinstance(item, Constraints)]
     exact, nonlinear = not _too_large(linear), []
     for item in items:
-        if isinstance(item, Nonlinear):
+        if isinstance(item, (Nonlinear, Semidefinite)):
             nonlinear.append(item)
         elif _is(item, "NonlinearConstraint"):
             _warn_if_kept_feasible(item)
@@ -66,9 +67,9 @@ def _warn_if_kept_feasible(item: Any) -> None:
 def _refusal(value: Any) -> TypeError:
     return TypeError(
         "`constraints` must be a single Box, Simplex, Polyhedron or ConvexSet, and any number of "
-        "Nonlinear, or SciPy's Bounds, LinearConstraint and NonlinearConstraint (alone or in a "
-        f"list), but got {value!r}. Write bounds as Box(lower, upper), and several linear sets "
-        "as one Polyhedron."
+        "Nonlinear and Semidefinite, or SciPy's Bounds, LinearConstraint and NonlinearConstraint "
+        f"(alone or in a list), but got {value!r}. Write bounds as Box(lower, upper), and several "
+        "linear sets as one Polyhedron."
     )
 
 

@@ -42,7 +42,7 @@ def times(first: Signs, second: Signs) -> Signs:
 
 
 class Reading(NamedTuple):
-    """What a rule makes of an equation's first output."""
+    """What a rule makes of an equation's `main_output`."""
 
     formula: Callable[[Reader, Smoother], Array] | None  # the output, from its kinks if it has any
     inputs: Sequence[tuple[Atom, Signs]]  # what it is made of, and its slope in each

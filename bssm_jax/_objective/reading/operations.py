@@ -76,6 +76,7 @@ PARAMETERS: dict[str, frozenset[str]] = {
     "custom_jvp_call": _names("call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros"),
     "dot_general": _names("dimension_numbers"),
     "dynamic_slice": _names("slice_sizes"),
+    "eigh": _names("lower sort_eigenvalues subset_by_index"),
     "gather": _names("dimension_numbers fill_value mode slice_sizes"),
     "integer_pow": _names("y"),
     "iota": _names("dimension dtype shape"),
@@ -87,6 +88,7 @@ PARAMETERS: dict[str, frozenset[str]] = {
     "slice": _names("limit_indices start_indices strides"),
     "sort": _names("dimension num_keys"),
     "split": _names("axis sizes"),
+    "svd": _names("compute_uv full_matrices subset_by_index"),
     "tile": _names("reps"),
     "top_k": _names("axis k"),
     "transpose": _names("permutation"),
@@ -95,8 +97,9 @@ PARAMETERS: dict[str, frozenset[str]] = {
 
 # These change the rounding or the placement of a result, or the order of equal entries.
 _INCIDENTAL = _names("""
-    accuracy concrete_mesh dst_sharding indices_are_sorted is_stable out_dtype out_sharding
-    precision preferred_element_type reduction_order sharding unique_indices weak_type
+    accuracy algorithm concrete_mesh dst_sharding indices_are_sorted is_stable out_dtype
+    out_sharding precision preferred_element_type reduction_order sharding
+    unique_indices weak_type
 """)
 
 
@@ -109,6 +112,11 @@ def operation(eqn: Equation) -> str:
     if name not in PARAMETERS or eqn.params.keys() - PARAMETERS[name] - _INCIDENTAL:
         return ""
     return name if all(_is_whole(v.aval) for v in (*eqn.invars, *eqn.outvars)) else ""
+
+
+def main_output(eqn: Equation) -> Atom:
+    """The output that a rule reads. `eigh` gives its vectors before its values."""
+    return eqn.outvars[eqn.primitive.name == "eigh"] if eqn.outvars else None
 
 
 def settings(eqn: Equation) -> dict[str, Any]:

@@ -25,7 +25,8 @@ def ordered(graph: Graph, eqn: Equation, reached: Mapping[Atom, Signs]) -> Readi
         return None
     r, output, axis = eqn.invars[0], eqn.outvars[0], sorted_axis(eqn)
     n, count = r.aval.shape[axis], output.aval.shape[axis]
-    ranks = _convex_ranks(graph, output, axis, n, is_sort, reached)
+    ranks = weighed_sums(graph, output, axis, is_sort, reached)[0]
+    ranks = ranks[ranks < n]
     if not ranks.size:
         return Reading(None, [(r, RISING)])
     # The sum of the j largest is that of the n − j least, but for a linear term.
@@ -47,16 +48,17 @@ def sorted_axis(eqn: Equation) -> int:
     return axis % len(eqn.invars[0].aval.shape)
 
 
-def _convex_ranks(
-    graph: Graph, output: Atom, axis: int, n: int, rises: bool, reached: Mapping[Atom, Signs]
-) -> np.ndarray:
-    """Each j under n for which Sⱼ may have a positive weight."""
+def weighed_sums(
+    graph: Graph, output: Atom, axis: int, rises: bool, reached: Mapping[Atom, Signs]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each j for which Sⱼ may have a positive weight, and each other for which it has any."""
     samples, has_either_sign = weights.sampled(graph, output, reached)
     w = np.moveaxis(samples, axis + 1, -1).reshape(-1, output.aval.shape[axis])
-    w = np.pad(w[:, ::-1] if rises else w, [(0, 0), (0, 1)])[:, :n]
+    w = np.pad(w[:, ::-1] if rises else w, [(0, 0), (0, 1)])
     drops = w[:, :-1] - w[:, 1:]
-    positive = (np.abs(drops) if has_either_sign else drops) > 1e-12 * np.abs(w[:, :-1])
-    return 1 + np.flatnonzero(positive.any(0))
+    counts = np.abs(drops) > 1e-12 * np.abs(w[:, :-1])
+    convex = (counts & (has_either_sign | (drops > 0))).any(0)
+    return 1 + np.flatnonzero(convex), 1 + np.flatnonzero(counts.any(0) & ~convex)
 
 
 def _corrections(smoother: Smoother, t: Array, top: Array, ranks: np.ndarray) -> Array:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from bssm_jax._base import jaxprs, numerics
-from bssm_jax._objective.reading import indexing, likeness
+from bssm_jax._objective.reading import indexing, likeness, spectra
 from bssm_jax._objective.reading.folding import Unknown
 from bssm_jax._objective.reading.graph import Graph
 from bssm_jax._objective.reading.operations import (
@@ -63,7 +63,7 @@ def _restatement(graph: Graph, eqn: Equation) -> Restatement | None:
         with contextlib.suppress(Unknown):
             function, key = indexing.by_order(graph, eqn)
             return lambda key: [function(key).astype(eqn.outvars[0].aval.dtype)], [key]
-    return None
+    return spectra.restatement(graph, eqn)
 
 
 def _first_true_of(graph: Graph, select: Equation) -> list[Atom]:
