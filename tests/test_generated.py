@@ -2,6 +2,7 @@
 
 import itertools
 
+import cvxpy as cp
 import jax
 import numpy as np
 import pytest
@@ -48,12 +49,12 @@ def test_a_third_of_the_families_are_not_convex():
 @pytest.mark.parametrize("name", ATOMS)
 def test_every_form_of_an_atom_is_one_function(name):
     atom, rng = ATOMS[name], np.random.default_rng(0)
-    r, direction = rng.normal(size=(2, 2, 5))
+    r, direction = rng.normal(size=(2, 2, 9))
     r = np.abs(r) if name == "minus_root" else r
     for spelling in atom.spellings.values():
         np.testing.assert_allclose(jax.jit(spelling)(r), atom.value(r), rtol=1e-5)
     if atom.conic:
-        np.testing.assert_allclose(atom.conic(r).value, atom.value(r))
+        np.testing.assert_allclose(atom.conic(cp.Constant(r)).value, atom.value(r))
     if atom.slope:
         change = atom.value(r + 1e-6 * direction) - atom.value(r - 1e-6 * direction)
         np.testing.assert_allclose(np.sum(atom.slope(r) * direction, 1), change / 2e-6, rtol=1e-5)

@@ -37,6 +37,33 @@ def _conic_top(r):
     return cp.hstack([cp.sum_largest(r[i], TOP) for i in range(r.shape[0])])
 
 
+def matrices(r):
+    """Each row as a matrix of three rows."""
+    return r.reshape(len(r), 3, -1)
+
+
+def symmetric(r):
+    """The symmetric part of each row of nine entries."""
+    return (matrices(r) + matrices(r).swapaxes(1, 2)) / 2
+
+
+def _conic_matrices(function):
+    def conic(r):
+        shape = 3, r.shape[1] // 3
+        return cp.hstack([function(cp.reshape(r[i], shape, "C")) for i in range(r.shape[0])])
+
+    return conic
+
+
+def _singular_values(r):
+    return np.linalg.svd(matrices(r), compute_uv=False)
+
+
+def _leading_pair(r):
+    left, _, right = np.linalg.svd(matrices(r))
+    return (left[:, :, :1] @ right[:, :1]).reshape(r.shape)
+
+
 ATOMS = {
     "linear": Atom(
         lambda r: r.sum(1), _summed(plain=lambda r: r), lambda r: cp.sum(r, 1), np.ones_like, 1
@@ -121,6 +148,37 @@ ATOMS = {
         lambda r: _top(np.abs(r)),
         {"top_k": lambda r: jax.lax.top_k(jnp.abs(r), TOP)[0].sum(1)},
         slope=lambda r: np.sign(r) * (np.argsort(np.argsort(-np.abs(r), 1), 1) < TOP),
+        degree=1,
+    ),
+    "nuclear": Atom(
+        lambda r: _singular_values(r).sum(1),
+        {
+            "norm": lambda r: jnp.linalg.matrix_norm(matrices(r), ord="nuc"),
+            "svd": lambda r: jnp.linalg.svd(matrices(r), False)[1].sum(1),
+        },
+        _conic_matrices(cp.normNuc),
+        degree=1,
+    ),
+    "spectral": Atom(
+        lambda r: _singular_values(r)[:, 0],
+        {
+            "norm": lambda r: jnp.linalg.norm(matrices(r), 2, (1, 2)),
+            "svdvals": lambda r: jnp.linalg.svdvals(matrices(r))[:, 0],
+        },
+        _conic_matrices(cp.sigma_max),
+        _leading_pair,
+        1,
+    ),
+    "eigenvalue": Atom(
+        lambda r: np.linalg.eigvalsh(symmetric(r))[:, -1],
+        {
+            "last": lambda r: jnp.linalg.eigvalsh(matrices(r))[:, -1],
+            "min": lambda r: -jnp.linalg.eigh(-symmetric(r))[0].min(1),
+            # As the only term of a row, either of these is written as a `Semidefinite`.
+            "cone": lambda r: jnp.linalg.eigvalsh(matrices(r)).max(1),
+            "cone_again": lambda r: jnp.sort(jnp.linalg.eigvalsh(matrices(r)))[:, -1],
+        },
+        _conic_matrices(lambda a: cp.lambda_max((a + a.T) / 2)),
         degree=1,
     ),
     # The log penalty is |r| less this.

@@ -38,7 +38,9 @@ def solved(model, x0, how):
 
 
 def outputs(result, xp=np):
-    multipliers = xp.concatenate([result.fun[None][:0], *(result.multipliers or ())])
+    # The multiplier of a row's limit is minus the trace of that of its matrix.
+    rows = [-xp.trace(a, 0, 1, 2) if a.ndim > 1 else a for a in result.multipliers or ()]
+    multipliers = xp.concatenate([result.fun[None][:0], *rows])
     return Outputs(writing.flat(result.x, xp), result.fun[None], multipliers)
 
 

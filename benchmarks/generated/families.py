@@ -162,6 +162,31 @@ def total_variation(rng, n=100):
     return model(n, entries("squares", n, signal, 0.1), jumps)
 
 
+@family
+def matrix_completion(rng, n=15):
+    return model(n, _observed(rng, n), entries("nuclear", n, weight=rng.uniform(0.3, 1.5), width=n))
+
+
+def _observed(rng, n):
+    truth = np.outer(rng.normal(size=3), rng.normal(size=n // 3)).ravel()
+    return entries("squares", n, truth + 0.3 * rng.normal(size=n), rng.uniform(0.1, 1, n))
+
+
+@family
+def largest_eigenvalues(rng, n=8):
+    largest = term("eigenvalue", rng.normal(size=(2, 9, n)), rng.normal(size=(2, 9)))
+    return model(n, largest, entries("abs", n, weight=0.1), bounds=(-2, 2))
+
+
+def _matrix_inequalities(rng, n):
+    return curved(term("eigenvalue", rng.normal(size=(3, 9, n))), limit=rng.uniform(0.5, 2, 3))
+
+
+@family
+def semidefinite_program(rng, n=8):
+    return model(n, cost=rng.normal(size=n), rows=[_matrix_inequalities(rng, n)], bounds=(-2, 2))
+
+
 # These families are not convex. Each is bounded below on its set.
 
 
@@ -236,3 +261,16 @@ def phase_equations(rng, m=24, n=4):
     """There are more equations than unknowns, φ is constant, and a solution is planted."""
     measured = term("squares", rng.normal(size=(m, n)) / 2)
     return model(n, rows=[curved(measured, limit=measured.value(rng.normal(size=n)), equal=True)])
+
+
+@family
+def truncated_nuclear_norm(rng, n=15):
+    weight = rng.uniform(0.3, 1.5)
+    norms = entries("nuclear", n, 0, weight, 1, n), entries("spectral", n, 0, weight, -1, n)
+    return model(n, _observed(rng, n), *norms)
+
+
+@family
+def concave_cost_on_a_spectrahedron(rng, n=6):
+    far = term("squares", rng.normal(size=(3, n)), rng.normal(size=3), 0.3, -1)
+    return model(n, far, rows=[_matrix_inequalities(rng, n)], bounds=(-2, 2))

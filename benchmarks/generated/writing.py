@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import bssm_jax as bssm
-from generated.atoms import ATOMS
+from generated.atoms import ATOMS, matrices
 from generated.model import curved, term
 
 _PIECES = {"abs": (1, -1), "max_abs": (1, -1), "hinge": (1, 0), "pinball": (1, -0.25)}
@@ -124,11 +124,24 @@ def _curved_rows(index):
     return lambda x, model: sum(t.sign * _values(t, flat(x)) for t in model.curved[index].terms)
 
 
+@functools.cache
+def _slack_matrices(index):
+    def slack(x, model):
+        (t,), limit = model.curved[index].terms, model.curved[index].limit
+        scaled = matrices(t.weight[:, None] * t.residual(flat(x)))
+        return limit[:, None, None] * jnp.eye(3) - scaled
+
+    return slack
+
+
+def _curved(index, rows):
+    if len(rows.terms) == 1 and rows.convex and rows.terms[0].spelling.startswith("cone"):
+        return bssm.Semidefinite(_slack_matrices(index))
+    return bssm.Nonlinear(_curved_rows(index), rows.limit if rows.equal else None, rows.limit)
+
+
 def _constraints(model, limits, shaped):
-    found = [
-        bssm.Nonlinear(_curved_rows(i), rows.limit if rows.equal else None, rows.limit)
-        for i, rows in enumerate(model.curved)
-    ]
+    found = [_curved(i, rows) for i, rows in enumerate(model.curved)]
     bounds = {"lower": shaped(model.lower), "upper": shaped(model.upper)}
     if limits == "set" and model.region == "simplex":
         return [bssm.Simplex(model.f[0] / model.E[0, 0]), *found]

@@ -85,6 +85,15 @@ class Model(Module):
         return self.size > self.row_count
 
     @property
+    def has_spectra(self) -> bool:
+        return any(isinstance(support, Spectral) for support, _ in self.blocks)
+
+    @property
+    def begins_at_once(self) -> bool:
+        """Rows need a penalty, and a spectral kink slows a descent without ever stopping it."""
+        return bool(self.rows) or self.has_spectra
+
+    @property
     def knows_every_kink(self) -> bool:
         """Whether there are kinks, and nothing else could hide one that has no multiplier."""
         return self.has_kinks and all(f.kinks and f.kinks.complete for f in self._functions)
@@ -109,7 +118,7 @@ class Model(Module):
 
     def widened(self, sizes: Array) -> Array:
         """From the size of an entry to that of its σ. A spectrum is √n times its entries."""
-        if not any(isinstance(support, Spectral) for support, _ in self.blocks):
+        if not self.has_spectra:
             return sizes
         factors = [
             jnp.full(

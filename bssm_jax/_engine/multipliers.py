@@ -118,7 +118,7 @@ def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
     leaves = due & (leaves | (duals.penalty[1] * eps(slope) > 1))
     leaves |= due & has_run_off(run, True)
     run = run.enter_if(searched & ~stopped & has_run_off(run, False), PAUSED)
-    if task.model.rows:
+    if task.model.begins_at_once:
         leaves |= run.running & ~state.begun
     else:
         change = _RETREAT * step.retreated.astype(jnp.int32) - step.searched.astype(jnp.int32)

@@ -67,10 +67,10 @@ def _needs_measuring(task: Task, before: Run, check: Check) -> Array:
 
 
 def _begins(task: Task, check: Check, seen: Evidence) -> Array:
-    """Rows need a penalty at once. Kinks alone stay as written until they stop the run."""
+    """Most kinks stay as written until they stop the run."""
     run, unsolved = check.run, (seen.stationarity > 1) | (seen.complementarity > 1)
     held = multipliers.is_held_by_kinks(run) | (check.ended & (unsolved | run.point.parts.tied))
-    return ~run.outer.begun & (held | bool(task.model.rows))
+    return ~run.outer.begun & (held | task.model.begins_at_once)
 
 
 def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evidence:

@@ -54,6 +54,8 @@ def measure(task: Task, run: Run, multipliers: Array, at_x: Lagrangian, go: Arra
     slopes += region.penalty_gradient(region.no_face(ones), ones)
     typical = jnp.where(multipliers != 0, old.typical / old.blocks, 0)
     duals = jnp.abs(multipliers) + SHARE * jnp.where(model.is_row, typical, 1)
+    if model.rows and any(model.rows.cones):  # A decomposition mixes the entries of a matrix.
+        duals = jnp.where(model.is_row, model.pooled(duals, jnp.mean), duals)
     sample = _sampler(task, run, multipliers, at_x)
 
     def take(index: Array, state: tuple[Array, list[_Response]]) -> tuple[Array, list[_Response]]:

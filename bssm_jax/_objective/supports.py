@@ -123,8 +123,8 @@ class Spectral(NamedTuple):
         return mapped(self._of_spectrum, self.matrices, mu * multipliers + t, own)
 
     def on_kink(self, t: Array) -> Array:
-        """Beside a tie the function is so curved that a stop anywhere needs multipliers."""
-        return jnp.ones_like(t, bool)
+        """No run goes by this, since this kink has multipliers from the start."""
+        return jnp.zeros_like(t, bool)
 
     def _of_spectrum(self, w: Array, mu: Array) -> Pieces:
         y, capped = Interval(0.0).project(w, jnp.zeros_like(w), mu), Capped(self.k)
