@@ -74,13 +74,13 @@ def is_held_by_kinks(run: Run) -> Array:
 
 def has_drifted(run: Run) -> Array:
     """Whether smoothing has led x far away for no gain."""
-    size = run.length(run.outer.units.largest) + run.outer.accepted.sizes.size
-    far = FUNNEL * run.length(run.point.x) > size
-    return (
-        far
-        & (run.point.objective > run.outer.best.point.objective)
-        & (run.point.parts.row_error == 0)
-    )
+    state, point = run.outer, run.point
+    size = run.length(state.units.largest) + state.accepted.sizes.size
+    # New scales may hide a drift, which then still shows in most of the variables one by one.
+    has_grown = (FUNNEL * jnp.abs(point.x) > state.units.largest) & ~state.units.guessed
+    far = FUNNEL * run.length(point.x) > size
+    far |= jnp.sum(has_grown, dtype=jnp.int32) > point.x.size // 2
+    return far & (point.objective > state.best.point.objective) & (point.parts.row_error == 0)
 
 
 def has_run_off(run: Run, at_rest: Array | bool) -> Array:

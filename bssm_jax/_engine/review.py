@@ -87,7 +87,7 @@ def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evi
         negligible & ((run.nit >= PATIENCE) | (check.promise <= run.point.noise))
     )
     level = run.outer.accepted.point.objective
-    fell = run.point.finite & (run.point.objective < level - jnp.abs(level))
+    fell = run.point.finite & (run.point.objective < level - jnp.abs(level) - run.point.noise)
     fell &= measured.bare_violation < _ROUGH  # A variable that runs off inflates the usual sizes.
     certified = check.ended & (_ROUGH * measured.farkas < accepted.gradient)
     certified &= measured.stationarity < _ROUGH  # The sum may overlook variables that are still 0.

@@ -225,7 +225,9 @@ class Halfspaces(Region):
         return jnp.minimum(self.rounding(x), self.spans * self.rounding(x / self.column_units))
 
     def cost_of_rounding(self, face: _Face, x: Array, gradient: Array) -> Array:
-        work = face.work
+        # A variable at its bound is exactly there, however steep φ may be in it.
+        work, is_inside = face.work, (self.box.lower < x) & (x < self.box.upper)
+        gradient = jnp.where(is_inside, gradient, 0)
         multipliers = jnp.where(work.held, dot(work.basis, face.scale * gradient), 0) / face.norms
         return dot(jnp.abs(multipliers), self.rows.errors(x)[work.row])
 
