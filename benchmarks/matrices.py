@@ -74,7 +74,9 @@ def scs(conic, n, tolerance):
 
 def compare(n=100):
     columns = "problem", "success", "error", "evaluations", "seconds", "SCS's tolerance"
-    header(f"n = {n}, beside SCS at the loosest tolerance that is as accurate", *columns, "its / ours")
+    header(
+        f"n = {n}, beside SCS at the loosest tolerance that is as accurate", *columns, "its / ours"
+    )
     ratios = []
     for name, make in PROBLEMS.items():
         solve, conic = make(np.random.default_rng(0), n)
@@ -85,7 +87,9 @@ def compare(n=100):
             if abs(value / least - 1) <= error:
                 break
         ratios.append(seconds / ours.warm)
-        row(name, bool(ours.value.success), error, ours.value.nfev, ours.warm, tolerance, ratios[-1])
+        row(
+            name, bool(ours.value.success), error, ours.value.nfev, ours.warm, tolerance, ratios[-1]
+        )
     print(f"\nThe geometric mean is {geometric_mean(ratios):.2g}.")
 
 

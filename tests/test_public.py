@@ -10,11 +10,11 @@ from pathlib import Path
 import pytest
 
 import bssm_jax as bssm
-from bssm_jax import estimators
+from bssm_jax import cvxpy, estimators
 
 ROOT = Path(__file__).resolve().parents[1]
 # Their methods are for the solver to call.
-PARTS = "BDCA BSSM DCA PLM Box ConvexSet GroupL2 L1 Nonlinear Polyhedron Prox Simplex".split()  # noqa: SIM905
+PARTS = "BDCA BSSM DCA PLM Box ConvexSet GroupL2 L1 Nonlinear Polyhedron Prox Semidefinite Simplex".split()  # noqa: SIM905
 LAYERS = [
     "_base",
     "results",
@@ -26,7 +26,7 @@ LAYERS = [
     "_schedules",
     "_api",
     "problems theory",
-    "estimators plot",
+    "cvxpy estimators plot",
 ]
 
 
@@ -58,7 +58,7 @@ def public():
     makers = [
         f"BSSM.{name}{signature(getattr(bssm.BSSM, name))}" for name in ("paper", "nonsmooth")
     ]
-    return lines + makers + list(describe("", "estimators", estimators))
+    return lines + makers + [*describe("", "estimators", estimators), *describe("", "cvxpy", cvxpy)]
 
 
 def test_names_and_signatures():
@@ -90,7 +90,7 @@ def test_every_call_of_an_earlier_release_still_binds(version):
 
 def test_the_api_page_has_every_name():
     entries = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
-    assert sorted(entries) == sorted(bssm.__all__ + estimators.__all__)
+    assert sorted(entries) == sorted(bssm.__all__ + estimators.__all__ + cvxpy.__all__)
 
 
 def test_imports_go_one_way_and_stay_out_of_private_jax():

@@ -20,7 +20,7 @@ def review(task: Task, run: Run) -> Run:
     after, seen = revise(task, run, check) if task.has_multipliers else (check.run, check.evidence)
     after = after.judged(seen)
     if task.keeps_warm:  # No failure is reported that a warm start may have caused.
-        failed = ~after.running & (after.status != int(Status.CONVERGED))
+        failed = ~after.running & ~(after.status == int(Status.CONVERGED))
         drops = run.is_warm & (failed | ~after.is_warm) & (run.nit < task.max_steps)
         after = select(drops, ends.without_warm_start(task, after), after)
     return select(run.running & (run.phase != DESCENDING), after, run)

@@ -45,7 +45,10 @@ def test_a_spelling_keeps_its_value_and_its_slope(name):
     function, ranks = SPELLINGS[name]
     traced = Traced.of(lambda x: function(x.reshape(4, 4)), 16, jnp.float32).with_kinks()
     assert traced.kinks.complete and [support.k for support, _ in traced.blocks] == ranks
-    x, zeros = np.random.default_rng(1).normal(size=(2, 16)).astype("f"), jnp.zeros(traced.kink_count)
+    x, zeros = (
+        np.random.default_rng(1).normal(size=(2, 16)).astype("f"),
+        jnp.zeros(traced.kink_count),
+    )
 
     def smoothed(x):
         return traced.smoothed(x, Smoothing(zeros, zeros + 1e-4, zeros))[0]
@@ -67,7 +70,9 @@ def test_other_functions_of_a_decomposition_stay_as_written(function):
     ("shape", "is_complex", "is_hermitian", "k"),
     [((3, 3), True, True, 2), ((4, 3), False, False, 3), ((3, 4), True, False, 1)],
 )
-def test_a_projection_has_its_derivative_where_values_repeat(x64, shape, is_complex, is_hermitian, k):
+def test_a_projection_has_its_derivative_where_values_repeat(
+    x64, shape, is_complex, is_hermitian, k
+):
     matrices = Matrices(shape, is_complex, is_hermitian)
     project = jax.jit(lambda t: Spectral(matrices, k).project(t, 0 * t, 0 * t + 2))
     change, random = np.random.default_rng(0).normal(size=(2, matrices.size))
