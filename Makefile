@@ -40,7 +40,7 @@ docs: $(VENV)/.with-docs
 
 bench: $(VENV)/.with-peers
 	set -e; for name in scoreboard first_call speed regression kinks constrained quadratic \
-		derivatives loops specialists scale paper; do $(BIN)/python benchmarks/$$name.py; done
+		derivatives loops matrices modelling specialists scale paper; do $(BIN)/python benchmarks/$$name.py; done
 
 # Counts from the compiler for an A100, which need no GPU.
 bench-gpu: $(CUDA)/.ready

@@ -48,6 +48,8 @@ nav:
       - examples/quantile.md
       - examples/trimmed.md
       - examples/pca.md
+      - examples/completion.md
+      - examples/feedback.md
       - examples/obstacles.md
       - examples/control.md
       - examples/hyperparameter.md
@@ -56,6 +58,8 @@ nav:
   - kinks.md
   - methods.md
   - constraints.md
+  - matrices.md
+  - cvxpy.md
   - derivatives.md
   - multistart.md
   - loops.md

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bssm_jax._base.numerics import eps, ratio
+from bssm_jax._base.numerics import eps, length, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._engine import newton, outer
 from bssm_jax._engine.sizes import FINER
@@ -76,10 +76,10 @@ def has_drifted(run: Run) -> Array:
     """Whether smoothing has led x far away for no gain."""
     state, point = run.outer, run.point
     size = run.length(state.units.largest) + state.accepted.sizes.size
-    # New scales may hide a drift, which then still shows in most of the variables one by one.
-    has_grown = (FUNNEL * jnp.abs(point.x) > state.units.largest) & ~state.units.guessed
     far = FUNNEL * run.length(point.x) > size
-    far |= jnp.sum(has_grown, dtype=jnp.int32) > point.x.size // 2
+    # New scales may hide a drift, which then shows in the variables whose start gave them a size.
+    sized = jnp.where(state.units.guessed, 0, point.x)
+    far |= FUNNEL**2 * length(sized) > length(state.units.largest)
     return far & (point.objective > state.best.point.objective) & (point.parts.row_error == 0)
 
 

@@ -16,7 +16,11 @@ from bssm_jax.cvxpy._translation import Translation, _name
 RNG = np.random.default_rng(0)
 A, SPARSE = RNG.normal(size=(3, 3)), scipy.sparse.random_array((3, 3), density=0.5, rng=0)
 x, y, X, T = cp.Variable(3), cp.Variable(3), cp.Variable((3, 2)), cp.Variable((2, 3, 2))
-s, S, z = cp.Variable(nonneg=True), cp.Variable((3, 3), symmetric=True), cp.Variable(3, complex=True)
+s, S, z = (
+    cp.Variable(nonneg=True),
+    cp.Variable((3, 3), symmetric=True),
+    cp.Variable(3, complex=True),
+)
 P, H = cp.Variable((3, 3), PSD=True), cp.Variable((3, 3), hermitian=True)
 D, w = cp.Variable((3, 3), diag=True), cp.Variable(3, imag=True)
 p = cp.Parameter(value=1.5)
@@ -30,7 +34,9 @@ REDUCTIONS = "sum prod max min norm1 norm_inf log_sum_exp geo_mean sum_squares"
 OF_MATRICES = "trace lambda_max lambda_min log_det tr_inv normNuc sigma_max von_neumann_entr"
 EXPRESSIONS = {
     "entries": [getattr(cp, name)(X) for name in UNARY.split()],
-    "nlp": [getattr(cp.nlp, name)(x) for name in "sin cos tan sinh tanh asinh atanh normcdf".split()],  # noqa: SIM905
+    "nlp": [
+        getattr(cp.nlp, name)(x) for name in "sin cos tan sinh tanh asinh atanh normcdf".split()
+    ],  # noqa: SIM905
     "reductions": [getattr(cp, name)(X, axis=a) for name in REDUCTIONS.split() for a in (None, 1)],
     "powers": [
         *(x**q for q in (-1, 0.3, 3, 4, p)),
@@ -64,7 +70,14 @@ EXPRESSIONS = {
         D @ x,
     ],
     "moves": [
-        *(X.T, T[1, ::-1], X[[0, 2], [1, 0]], (x + y)[1:], x[A[0] > 0], cp.transpose(2 * T, (2, 0, 1))),
+        *(
+            X.T,
+            T[1, ::-1],
+            X[[0, 2], [1, 0]],
+            (x + y)[1:],
+            x[A[0] > 0],
+            cp.transpose(2 * T, (2, 0, 1)),
+        ),
         *(cp.reshape(a, (2, 3), order) for a in (X, -X) for order in "CF"),
         *(cp.diag(a, 1) for a in (x, S)),
         cp.upper_tri(S),
@@ -120,7 +133,9 @@ def test_values_and_gradients(x64, name):
     def theirs(step):
         for variable, leaf in leaves:
             variable.save_value(leaf.read(at + step * change))
-        return [e.value.toarray() if scipy.sparse.issparse(e.value) else e.value for e in expressions]
+        return [
+            e.value.toarray() if scipy.sparse.issparse(e.value) else e.value for e in expressions
+        ]
 
     found = jax.jit(lambda x: jax.jvp(values, (x,), (change,)))(at)
     expected = theirs(1e-6), theirs(-1e-6), theirs(0)

@@ -71,7 +71,9 @@ def test_a_loop_of_constraints_does_not_grow_the_program():
     def equations(model):
         data = Data(np.zeros(0), np.zeros(model.parts.sizes["offsets"]), [])
         data = data._replace(constants=model.constants(np.float32))
-        return [len(jax.make_jaxpr(rows.fun)(jnp.zeros(model.size), data).eqns) for rows in model._rows]
+        return [
+            len(jax.make_jaxpr(rows.fun)(jnp.zeros(model.size), data).eqns) for rows in model._rows
+        ]
 
     assert equations(Model(circles(5))) == equations(Model(circles(20)))
 
