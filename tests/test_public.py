@@ -14,7 +14,8 @@ from bssm_jax import cvxpy, estimators
 
 ROOT = Path(__file__).resolve().parents[1]
 # Their methods are for the solver to call.
-PARTS = "BDCA BSSM DCA PLM Box ConvexSet GroupL2 L1 Nonlinear Polyhedron Prox Semidefinite Simplex".split()  # noqa: SIM905
+PARTS = {"BDCA", "BSSM", "DCA", "PLM", "GroupL2", "L1", "Prox"}
+PARTS |= {"Box", "ConvexSet", "Nonlinear", "Polyhedron", "Semidefinite", "Simplex"}
 LAYERS = [
     "_base",
     "results",

@@ -56,8 +56,8 @@ def minimize(
             All else is static: a new integer or string, or a changed object, compiles again.
         method: `BSSM()`, `BSSM.nonsmooth()`, `BSSM.paper(beta)`, `DCA()`, `BDCA()` or `PLM()`.
         constraints: A `Box`, `Simplex`, `Polyhedron` or `ConvexSet`, on which the start is
-            projected; or a list of one such set and any number of `Nonlinear` and `Semidefinite`. SciPy's `Bounds`,
-            `LinearConstraint` and `NonlinearConstraint` are accepted too.
+            projected; or a list of one such set and any number of `Nonlinear` and `Semidefinite`.
+            SciPy's `Bounds`, `LinearConstraint` and `NonlinearConstraint` are accepted too.
         rtol: With `atol`, stop once ‖x_{k+1} − x_k‖ < atol + rtol·‖x_{k+1}‖.
         atol: None is chosen from the dtype and the problem's scale. If both are None, the run
             also checks the curvature, and rescales the variables, before it reports success.

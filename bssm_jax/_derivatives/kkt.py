@@ -36,7 +36,7 @@ class Conditions(Module):
 
     An active row adds y·c + c²/2μ for its excess c. A kink or a cone keeps its augmented term,
     which is stationary in y just where y is its own next multiplier. The solution is the same for
-    any μ, and with that of the run a variable without curvature gets a scale from its rows and kinks.
+    any μ. With that of the run, a variable without curvature gets a scale from its blocks.
     """
 
     model: Model

@@ -127,7 +127,7 @@ class NonlinearRows(Module):
 
 
 def _matrix_behind(item: Item, function: Any, layout: Layout) -> Callable[[Array], Array] | None:
-    """The function that gives a matrix, if the item holds all its eigenvalues within two numbers."""
+    """The function that gives a matrix, if the item holds its eigenvalues between two numbers."""
     if isinstance(item, Semidefinite) or max(item.lower.size, item.upper.size) > 1:
         return None
     traced = Traced.of(function, layout.size, layout.dtype)

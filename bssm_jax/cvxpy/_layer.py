@@ -22,7 +22,8 @@ class Layer:
     >>> import cvxpy as cp
     >>> import bssm_jax.cvxpy
     >>> x, target = cp.Variable(2, nonneg=True), cp.Parameter(2)
-    >>> layer = bssm_jax.cvxpy.Layer(cp.Problem(cp.Minimize(cp.sum_squares(x - target))), [target], [x])
+    >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)))
+    >>> layer = bssm_jax.cvxpy.Layer(problem, [target], [x])
     >>> print(jax.grad(lambda t: layer(t)[0].sum())(jnp.array([1.0, -1])).round(3))
     [1. 0.]
 

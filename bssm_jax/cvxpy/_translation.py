@@ -291,8 +291,9 @@ def _setting(value: Any) -> Hashable:
 
 def _intervals(atom: Any, name: str) -> dict[int, tuple[float, float]]:
     if name == "Power":
-        p = atom.p.value
-        has_domain = p is None or bool(cp.power(cp.Variable(), float(p)).domain)
+        # The only powers of the whole line are 0, 1, 2, 4, 8 and so on.
+        p = math.nan if atom.p.value is None else float(atom.p.value)
+        has_domain = not (p.is_integer() and p >= 0 and int(p).bit_count() <= 1)
     else:
         has_domain = name == "Pnorm" and atom.p < 1
     return {0: (0.0, math.inf)} if has_domain else _atoms.INTERVALS.get(name, {})

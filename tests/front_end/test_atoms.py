@@ -30,13 +30,12 @@ S.value, P.value, D.value = A @ A.T / 9 + 0.01, A.T @ A + np.eye(3), np.diag(A[0
 z.value, H.value, w.value = A[0] + 1j * A[1], P.value + 0.1j * (A - A.T), 1j * A[2]
 
 UNARY = "abs entr exp log log1p logistic sqrt square inv_pos xexp pos neg cumsum cumprod cummax"
+NLP = "sin cos tan sinh tanh asinh atanh normcdf"
 REDUCTIONS = "sum prod max min norm1 norm_inf log_sum_exp geo_mean sum_squares"
 OF_MATRICES = "trace lambda_max lambda_min log_det tr_inv normNuc sigma_max von_neumann_entr"
 EXPRESSIONS = {
     "entries": [getattr(cp, name)(X) for name in UNARY.split()],
-    "nlp": [
-        getattr(cp.nlp, name)(x) for name in "sin cos tan sinh tanh asinh atanh normcdf".split()
-    ],  # noqa: SIM905
+    "nlp": [getattr(cp.nlp, name)(x) for name in NLP.split()],
     "reductions": [getattr(cp, name)(X, axis=a) for name in REDUCTIONS.split() for a in (None, 1)],
     "powers": [
         *(x**q for q in (-1, 0.3, 3, 4, p)),
@@ -162,3 +161,15 @@ def test_every_atom_has_a_rule_that_is_tested_or_is_refused_by_name():
     assert refused <= {"And", "Not", "Or", "Xor", "ceil", "floor", "length", "sign", "SuppFuncAtom"}
     with pytest.raises(ValueError, match="does not cover the atom ceil"):
         translated([cp.ceil(x)])
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["entries", "nlp", "reductions", "powers", "pairs"])
+def test_an_atom_gets_bounds_just_if_it_has_a_domain(name):
+    for e in EXPRESSIONS[name]:
+        parts = Translation()
+        parts.node(e)
+        own = sum(len(variable.domain) for variable in e.variables())
+        real = [c for c in e.domain if c.variables()]
+        if not isinstance(e, cp.perspective):  # CVXPY leaves out that its scale is positive.
+            assert any(bound.is_domain for bound in parts.bounds) == (len(real) > own), str(e)
