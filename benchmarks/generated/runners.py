@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import bssm_jax as bssm
-from generated import writing
+from generated import modelled, writing
 
 MAX_STEPS = 10_000  # This is the default of `minimize`.
 
@@ -88,8 +88,13 @@ def _warm(cases):
     return results
 
 
+def _cvxpy(cases):
+    return [modelled.solve(case) if modelled.suits(case) else case.minimize() for case in cases]
+
+
 RUNNERS = {
-    "minimize": Runner(_minimize, 0.55),
+    "minimize": Runner(_minimize, 0.4),
+    "cvxpy": Runner(_cvxpy, 0.15),
     "warm_start": Runner(_warm, 0.15, batch=2),
     "multistart": Runner(_multistart, 0.1),
     "vmap": Runner(_vmap, 0.1, batch=4),
