@@ -24,7 +24,7 @@ def bowl(x):
     return jnp.sum((x - 10) ** 2)
 
 
-# A function for each argument, by its name or else by that of its owner too.
+# A function for each argument, by its owner and its name, or else by its name alone.
 FUNCTIONS = {
     "g": bowl,
     "h": jnp.sum,
@@ -139,7 +139,7 @@ class Watched:
 @pytest.mark.parametrize("owner", CALLS)
 def test_a_changed_callable_is_traced_again(owner):
     names = inspect.signature(CALLS[owner]).parameters
-    given = [Watched(FUNCTIONS.get(n) or FUNCTIONS[f"{owner}.{n}"], np.zeros(2)) for n in names]
+    given = [Watched(FUNCTIONS.get(f"{owner}.{n}") or FUNCTIONS[n], np.zeros(2)) for n in names]
 
     def call():
         if owner in ("check", "paths"):  # these need values, and the rest need not be compiled
