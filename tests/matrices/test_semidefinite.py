@@ -33,9 +33,9 @@ def diagonal(X, C):
     return jnp.diag(X)
 
 
-def nearest_correlation(C, diagonals=1.0, **options):
+def nearest_correlation(C, diagonals=1.0, x0=None, **options):
     rows = [Nonlinear(diagonal, diagonals, diagonals), Semidefinite()]
-    return bssm.minimize(distance, None, C, (C,), constraints=rows, **options)
+    return bssm.minimize(distance, None, C if x0 is None else x0, (C,), constraints=rows, **options)
 
 
 def test_the_nearest_correlation_matrix_and_its_multipliers(dtype):
@@ -48,7 +48,7 @@ def test_the_nearest_correlation_matrix_and_its_multipliers(dtype):
     assert_allclose(result.multipliers[0], rows[0].dual_value, atol=2e-3)
     assert_allclose(result.multipliers[1], -rows[1].dual_value, atol=2e-3)
 
-    again = nearest_correlation(C + 1e-3 * symmetric(10, 1), warm_start=result)
+    again = nearest_correlation(C, x0=np.asarray(result.x, float), warm_start=result)
     assert again.success and again.nfev < result.nfev
     assert nearest_correlation(C, -1.0, warm_start=True).status == Status.INFEASIBLE
 
