@@ -7,7 +7,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
+EXAMPLE, MODEL = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
 PACKAGING = """
 import importlib.resources, importlib.util, bssm_jax as bssm
 assert "site-packages" in bssm.__file__
@@ -28,3 +28,5 @@ with tempfile.TemporaryDirectory() as folder:
         python("-m", "bssm_jax")
         python("-c", EXAMPLE + PACKAGING)
         python("-m", "pip", "uninstall", "--quiet", "--yes", "bssm_jax")
+    python("-m", "pip", "install", "--quiet", f"{wheel}[cvxpy]")
+    python("-c", MODEL)

@@ -33,8 +33,12 @@ def report(problem: cp.Problem, model: Model, result: Result, prices: Any, secon
     solution = Solution(status, value, values, {}, statistics)
     solver = types.SimpleNamespace(name=lambda: NAME)
     chain: Any = types.SimpleNamespace(invert=lambda solution, _: solution, solver=solver)
-    problem.unpack_results(solution, chain, None)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        problem.unpack_results(solution, chain, None)
     if result.success:
+        # Rounding may leave an operand just outside its domain, where CVXPY finds no value.
+        if not np.isfinite(problem.value):
+            problem._value = model.sign * float(result.fun)
         _set_duals(model, result, prices)
 
 
