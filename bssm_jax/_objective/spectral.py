@@ -88,8 +88,8 @@ def _mapped_jvp(f: OfSpectrum, matrices: Matrices, primals: Any, tangents: Any) 
             moved = left @ turned @ _adjoint(right)
         else:
             # A singular value s comes with the eigenvalues −s and 0 of the symmetric dilation.
-            y, slope = _pairs(found.values), _pairs(found.slope)
-            turned += _times(ratio(sum(y), sum(_pairs(w)), slope[0]), inner - hermitian(inner))
+            y, s = (jnp.add(*_pairs(a)) for a in (found.values, w))
+            turned += _times(ratio(y, s, found.slope[..., None]), inner - hermitian(inner))
             beyond = ratio(found.values, w, found.slope)
             moved = left @ turned @ _adjoint(right)
             moved += _composed(change @ right - left @ inner, beyond, right)

@@ -172,7 +172,7 @@ def _array(item: Item, layout: Layout, args: tuple[Any, ...], x: Array) -> Array
     return value.astype(layout.dtype)
 
 
-def _spread(name: str, bound: Array, shape: tuple[int, ...]) -> Array:
+def _spread(name: str, bound: Any, shape: tuple[int, ...]) -> Array:
     try:
         return jnp.broadcast_to(bound.reshape(()) if bound.size == 1 else bound, shape).ravel()
     except ValueError:

@@ -26,8 +26,8 @@ _LARGE = 256  # A constant with more entries goes in `args`, and stays out of th
 class Data(NamedTuple):
     """The one argument of the model's functions."""
 
-    parameters: Array
-    offsets: Array
+    parameters: Any
+    offsets: Any  # These are zeros, in which the value has the dual values as its derivatives.
     constants: list[Array]
 
 

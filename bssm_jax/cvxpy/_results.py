@@ -38,7 +38,7 @@ def report(problem: cp.Problem, model: Model, result: Result, prices: Any, secon
     if result.success:
         # Rounding may leave an operand just outside its domain, where CVXPY finds no value.
         if not np.isfinite(problem.value):
-            problem._value = model.sign * float(result.fun)
+            problem._value = model.sign * float(result.fun)  # type: ignore[assignment]
         _set_duals(model, result, prices)
 
 

@@ -275,15 +275,18 @@ def _sparse(matrix: Any) -> Node:
     coo = matrix.tocoo()
     entries = coo.data.astype(np.result_type(coo.dtype, float))
     data = entries, coo.row.astype(np.int32), coo.col.astype(np.int32)
-    return Node(
-        "sparse", lambda *a: _atoms.Sparse(*map(jnp.asarray, a), coo.shape), coo.shape, (), data
-    )  # type: ignore[call-arg]
+
+    def rule(entries: Any, rows: Any, columns: Any) -> _atoms.Sparse:
+        return _atoms.Sparse(jnp.asarray(entries), rows, columns, coo.shape)
+
+    return Node("sparse", rule, coo.shape, (), data)
 
 
 def _setting(value: Any) -> Hashable:
     """An item of an atom's own data, in a form that can be compared."""
     if isinstance(value, cp.Expression):
-        return float(value.value) if value.shape == () and _is_number(value) else "an operand"
+        is_scalar = value.shape == () and _is_number(value)
+        return np.asarray(value.value).item() if is_scalar else "an operand"
     if isinstance(value, (list, tuple, np.ndarray)):
         return tuple(map(_setting, value if np.ndim(value) else [value.item()]))  # type: ignore[union-attr]
     return value

@@ -93,6 +93,7 @@ def _at_rank(change: Array, j: int, n: int) -> Array:
 def _is_weighed_linearly(graph: Graph, values: Atom, reached: Mapping[Atom, Signs]) -> bool:
     """Whether no other function than a linear one is applied to all the values, as in log det."""
     whole = [values]
+    eqn: Equation
     for eqn in graph.jaxpr.eqns:
         places = [i for i, v in enumerate(eqn.invars) if any(v is own for own in whole)]
         if places and eqn.outvars[0] in reached and eqn.outvars[0].aval.shape == values.aval.shape:
