@@ -59,6 +59,8 @@ class Translation:
         self.sizes = {"x": 0, "parameters": 0, "offsets": 0}
         self._vectors = {name: _nodes.vector(name) for name in self.sizes}
         self._known: dict[int, tuple[Any, Node]] = {}
+        # Atoms that share an operand share its new variable, or one could drift from the other.
+        self._lifts: dict[tuple[Node, bool], Node] = {}
         self._divisor: Node | None = None  # Inside a perspective, it divides every variable.
 
     # Expressions
@@ -174,10 +176,11 @@ class Translation:
         is_sure = lower <= 0 and upper == math.inf and expression.is_nonneg()
         if node.places is None and (is_sure or not node.has_variables):
             return node
-        if node.places is None:
+        if node.places is None and (node, False) not in self._lifts:
             new = self._lifted(node, None, set(), False).node(self._vectors["x"])
             self.rows.append(Row("=", applied(jnp.subtract, node, new)))
-            node = new
+            self._lifts[node, False] = new
+        node = self._lifts.get((node, False), node)
         for side, value in (-1, lower), (1, upper):
             if math.isfinite(value):
                 self.bounds.append(Bound(side, node.data[0], _nodes.constant(value), True))
@@ -185,8 +188,8 @@ class Translation:
 
     def _definite(self, node: Node, is_complex: bool) -> Node:
         """A node for the Hermitian part of a matrix, which is LLᴴ for a new triangular L."""
-        if not node.has_variables:
-            return node
+        if not node.has_variables or (node, True) in self._lifts:
+            return self._lifts.get((node, True), node)
         n, kinds = node.shape[-1], {"complex"} if is_complex else set()
         leaf = self._lifted(node, np.tri(n, dtype=bool), kinds, True)
         self.bounds.append(Bound(-1, np.diag(leaf.real.places), _nodes.constant(0.0), True))
@@ -195,7 +198,7 @@ class Translation:
                 Bound(side, np.diag(leaf.imaginary.places), _nodes.constant(0.0))
                 for side in (-1, 1)
             ]
-        product = applied(_gram, leaf.node(self._vectors["x"]))
+        product = self._lifts[node, True] = applied(_gram, leaf.node(self._vectors["x"]))
         self.rows.append(Row("=", _triangle(applied(_off_by, node, product), is_complex)))
         return product
 
