@@ -93,7 +93,8 @@ def factorisation(rng, m=15, k=2):
 
 def charges(rng, n=12):
     x, (i, j) = sampled((n, 3), -1, 1), np.triu_indices(n, 1)
-    energy = cp.sum(cp.power(cp.sum(cp.square(x[i] - x[j]), axis=1), -0.5))
+    # The potential is Gaussian, since on Coulomb's the peer can loop for ever at a NaN.
+    energy = cp.sum(cp.exp(-cp.sum(cp.square(x[i] - x[j]), axis=1)))
     return cp.Problem(cp.Minimize(energy), [cp.sum(cp.square(x), axis=1) == 1])
 
 
