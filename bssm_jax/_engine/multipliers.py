@@ -46,6 +46,8 @@ def wanted_errors(task: Task, run: Run) -> Tolerances:
     if task.rtol is not None or task.atol is not None:
         return accepted
     progress = ~jnp.any(outer.lags(duals, run.point.parts.ascent, _STAGNANT))
+    # Nor is there any where rounding keeps one descent after another from taking a step.
+    progress &= (run.nit > run.outer.updated) | (run.outer.decisions < int(outer.LEAP))
     # A larger penalty keeps closing the gap, but it magnifies rounding and slows the descents.
     early = (run.nit < PATIENCE) & (duals.penalty[1] < eps(run.point.x) ** -0.5)
     # A gradient that a large penalty has left is worth a few descents with a smaller one.

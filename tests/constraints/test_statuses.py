@@ -59,7 +59,10 @@ def test_planted_problems(dtype):
 
 
 @slow
-@pytest.mark.parametrize("name", ["spring", "pressure vessel", "largest box", "complementarity"])
+@pytest.mark.parametrize(
+    "name",
+    ["spring", "pressure vessel", "largest box", "complementarity", "solution at the origin"],
+)
 def test_textbook_problems(dtype, name):
     verdicts = list(programs.verdicts({name: textbook.PROGRAMS[name]}))
     assert not any(v.false for v in verdicts) and sum(not v.right for v in verdicts) <= 1
