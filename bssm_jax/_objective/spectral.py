@@ -48,10 +48,10 @@ class Matrices(NamedTuple):
 
 
 def hermitian(a: Array) -> Array:
-    return (a + _adjoint(a)) / 2
+    return (a + adjoint(a)) / 2
 
 
-def _adjoint(a: Array) -> Array:
+def adjoint(a: Array) -> Array:
     return a.conj().mT
 
 
@@ -79,21 +79,21 @@ def _mapped_jvp(f: OfSpectrum, matrices: Matrices, primals: Any, tangents: Any) 
     left, w, right = _decomposed(matrices, v)
     left, found = _unless_tied(left, _has_tie(w)), f(w, data)
     with full_precision():
-        inner = _adjoint(left) @ change @ right
+        inner = adjoint(left) @ change @ right
         own = jnp.diagonal(inner, axis1=-2, axis2=-1).real
         along = jax.jvp(lambda *a: f(*a).values, (w, data), (own, tangents[1]))[1]
         turned = _times(_divided_differences(w, found), hermitian(inner))
         turned = jnp.where(jnp.eye(w.shape[-1], dtype=bool).reshape(_last_two(w)), 0, turned)
         if matrices.is_hermitian:
-            moved = left @ turned @ _adjoint(right)
+            moved = left @ turned @ adjoint(right)
         else:
             # A singular value s comes with the eigenvalues −s and 0 of the symmetric dilation.
             y, s = (jnp.add(*_pairs(a)) for a in (found.values, w))
             turned += _times(ratio(y, s, found.slope[..., None]), inner - hermitian(inner))
             beyond = ratio(found.values, w, found.slope)
-            moved = left @ turned @ _adjoint(right)
+            moved = left @ turned @ adjoint(right)
             moved += _composed(change @ right - left @ inner, beyond, right)
-            moved += _composed(left, beyond, _adjoint(change) @ left - right @ _adjoint(inner))
+            moved += _composed(left, beyond, adjoint(change) @ left - right @ adjoint(inner))
     value = _composed(left, found.values, right)
     return matrices.flat(value), matrices.flat(moved + _composed(left, along, right))
 
@@ -106,14 +106,14 @@ def _decomposed(matrices: Matrices, v: Array) -> tuple[Array, Array, Array]:
         w, left = jnp.linalg.eigh(a, symmetrize_input=False)
         right = left
     else:
-        left, w, adjoint = jnp.linalg.svd(a, full_matrices=False)
-        right = _adjoint(adjoint)
+        left, w, rows = jnp.linalg.svd(a, full_matrices=False)
+        right = adjoint(rows)
     return jnp.where(is_finite[..., None], left, jnp.nan), w, right
 
 
 def _composed(left: Array, w: Array, right: Array) -> Array:
     with full_precision():
-        return _times(w[..., None, :], left) @ _adjoint(right)
+        return _times(w[..., None, :], left) @ adjoint(right)
 
 
 def _times(real: Array, a: Array) -> Array:

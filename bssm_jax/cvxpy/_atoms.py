@@ -12,6 +12,8 @@ from jax import Array, lax
 from jax.scipy import special
 from jax.scipy.linalg import solve_triangular
 
+from bssm_jax._objective.spectral import adjoint
+
 Rule = Callable[..., Array]
 
 
@@ -107,16 +109,12 @@ def _running(function: Callable[..., Array]) -> Rule:
     return lambda e, x: function(x.ravel(), 0) if e.axis is None else function(x, e.axis % x.ndim)
 
 
-def _adjoint(a: Array) -> Array:
-    return a.conj().T
-
-
 def _whitened(x: Array, matrix: Array) -> Array:
     return solve_triangular(jnp.linalg.cholesky(matrix), x, lower=True)
 
 
 def _generalised_eigenvalue(_: Any, a: Array, b: Array) -> Array:
-    return jnp.linalg.eigvalsh(_whitened(_adjoint(_whitened(a, b)), b))[-1]
+    return jnp.linalg.eigvalsh(_whitened(adjoint(_whitened(a, b)), b))[-1]
 
 
 def _condition_number(_: Any, a: Array) -> Array:
@@ -138,7 +136,7 @@ def _von_neumann(a: Array) -> Array:
 
 def _quantum_relative_entropy(_: Any, a: Array, b: Array) -> Array:
     w, vectors = jnp.linalg.eigh(b)
-    return -_von_neumann(a) - jnp.diag(_adjoint(vectors) @ a @ vectors).real @ jnp.log(w)
+    return -_von_neumann(a) - jnp.diag(adjoint(vectors) @ a @ vectors).real @ jnp.log(w)
 
 
 def _identity(a: Array) -> Array:

@@ -17,6 +17,7 @@ from cvxpy import constraints as cones
 from jax import Array
 
 from bssm_jax._base.numerics import norm
+from bssm_jax._objective.spectral import adjoint, hermitian
 from bssm_jax.cvxpy import _atoms, _nodes
 from bssm_jax.cvxpy._leaves import Leaf
 from bssm_jax.cvxpy._nodes import Node, applied
@@ -335,15 +336,15 @@ def _parts(z: Array) -> Array:
 
 
 def _skew(a: Array) -> Array:
-    return a - a.conj().mT
+    return a - adjoint(a)
 
 
 def _gram(factor: Array) -> Array:
-    return factor @ factor.conj().T
+    return factor @ adjoint(factor)
 
 
-def _off_by(a: Array, hermitian: Array) -> Array:
-    return (a + a.conj().T) / 2 - hermitian
+def _off_by(a: Array, product: Array) -> Array:
+    return hermitian(a) - product
 
 
 def _slack_if_infinite(row: Array) -> Array:
