@@ -9,7 +9,7 @@ from jax import Array
 from bssm_jax._base.forward import directional
 from bssm_jax._base.numerics import dot, eps, finite_or_zero, length, magnitude, ratio
 from bssm_jax._engine import units
-from bssm_jax._engine.sizes import SLACK
+from bssm_jax._engine.sizes import SLACK, finest_share
 from bssm_jax._engine.state import Run, Units
 from bssm_jax._engine.task import Task
 from bssm_jax._engine.units import FLOOR, SHARE
@@ -51,7 +51,7 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
     if task.objective.kinked.kink_count:
         kinks = dot(jnp.abs(at_x.weights), model.shared(errors))
         size = jnp.abs(found.terms.value)
-        is_exact_fit = size <= SLACK**2 * eps(x) * kinks
+        is_exact_fit = size <= max(finest_share(x), SLACK**2 * eps(x)) * kinks
         size = jnp.where(is_exact_fit, jnp.inf, size)
     else:  # With no row active, the slopes that give φ its size vanish along with the gradient.
         size = jnp.where(jnp.any(multipliers != 0), size, jnp.inf)

@@ -18,7 +18,7 @@ from jax import Array
 from bssm_jax._base.numerics import dot, eps, full_precision, ratio
 from bssm_jax._base.pytree import Module
 from bssm_jax._engine.outer import Duals
-from bssm_jax._engine.sizes import FINER, shares
+from bssm_jax._engine.sizes import finest_share
 from bssm_jax._objective import sums
 from bssm_jax._objective.objective import Objective, Terms
 from bssm_jax._objective.point import Parts, Point
@@ -190,8 +190,7 @@ class Model(Module):
         rows = dot(jnp.abs(found.blocks.multipliers[: own.start]), sizes[: own.start])
         sizes = self.shared(sizes)[own]
         weights, gaps = jnp.abs(weights[own]), found.blocks.gaps[own]
-        # No descent can bring x nearer to a kink than the length of its finest step.
-        finest = jnp.where(gaps > 0, max(FINER * shares(sizes).rtol, 4 * eps(sizes)) * sizes, 0)
+        finest = jnp.where(gaps > 0, finest_share(sizes) * sizes, 0)
         # The sum by entries keeps its digits. The difference also shows a function misread.
         whole = jnp.abs(phi.value - found.smooth_fun) - 4 * eps(sizes) * phi.size
         gap = jnp.maximum(dot(weights, jax.nn.relu(gaps - finest)), whole - dot(weights, finest))

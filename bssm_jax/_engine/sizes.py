@@ -28,6 +28,11 @@ def shares(x: Array) -> _Shares:
     return _Shares(5e-7, 1e-12, 1e-4, 1e14) if single else _Shares(1e-10, 1e-15, 1e-7, 1e30)
 
 
+def finest_share(x: Array) -> float:
+    """No descent can bring the argument of a kink nearer to it than this share of its terms."""
+    return max(FINER * shares(x).rtol, 4 * eps(x))
+
+
 class Sizes(NamedTuple):
     """The sizes of x and φ that a run has seen. Lengths are those of x / D, for the scales D."""
 
