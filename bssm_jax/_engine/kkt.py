@@ -23,6 +23,7 @@ class Residuals(NamedTuple):
     values: Array  # These are the rows, with each kink as it stands in the Lagrangian.
     convex: Array  # For each entry, this says whether its block is convex in the Lagrangian here.
     units: Units
+    reach: Array  # Each variable has this size.
     nfev: Array
     stationarity: Array
     dual_gap: Array
@@ -65,6 +66,7 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
         values=found.blocks.arguments[: excess.size],
         convex=_weights(task, run, multipliers, at_x.weights) >= 0,
         units=sized.units,
+        reach=sized.reach,
         nfev=sized.nfev + 2,
         stationarity=stationarity,
         dual_gap=ratio(rest, size),

@@ -10,6 +10,7 @@ from bssm_jax._base.pytree import select
 from bssm_jax._engine import multipliers, outer
 from bssm_jax._engine import newton as newton_steps
 from bssm_jax._engine.kkt import Residuals
+from bssm_jax._engine.multipliers import STIFF
 from bssm_jax._engine.outer import FIRST_PENALTY, LEAP, Duals, Outcome
 from bssm_jax._engine.sizes import FINER, SLACK
 from bssm_jax._engine.state import Accepted, Run
@@ -41,7 +42,22 @@ def onward(
     best = select(is_best, accepted, state.best)
     run = run.with_outer(duals=duals, units=measured.units, accepted=accepted, best=best)
     run = run._replace(pause=jnp.where(begins & task.model.has_kinks, 0, run.pause))
+    if task.model.rows and task.region.constrained and task.region.polyhedral:
+        is_far = outcome.finished & (measured.violation > FINER) & (old.penalty[0] > STIFF)
+        is_held = (is_far | outcome.futile) & ~old.restoring
+        run = run._replace(trial=jnp.where(is_held, _off_the_face(task, run, measured), run.trial))
     return select(changes, run.afresh(run.trial), run)
+
+
+def _off_the_face(task: Task, run: Run, measured: Residuals) -> Array:
+    """A point a little inside the bounds that hold x, from which a descent can tell if they should.
+
+    A violated row may be flat at a bound, as t ≤ L² is at L = 0. No penalty then pulls x from it.
+    """
+    region, x, v = task.region, run.point.x, measured.reach
+    v = jnp.where(region.repair(x + v) > x, v, -v)
+    inward = region.inward(run.face, v) - region.tangent(run.face, v)
+    return region.settle(x, inward, jnp.ones_like(x))
 
 
 def _refined(
@@ -73,7 +89,7 @@ def is_unfit(task: Task, run: Run, measured: Residuals) -> Array:
     """Whether the scales that the run has gone by are far from those that were measured."""
     change = ratio(_scales(task, measured), run.outer.duals.scales)
     logs = jnp.log(jnp.where(change > 0, change, 1))
-    return jnp.mean(logs**2, where=change > 0) > math.log(multipliers.STIFF) ** 2
+    return jnp.mean(logs**2, where=change > 0) > math.log(STIFF) ** 2
 
 
 def _rescaled(task: Task, duals: Duals, measured: Residuals) -> Duals:
