@@ -8,7 +8,8 @@ from jax import Array
 
 from bssm_jax._base.forward import directional
 from bssm_jax._base.numerics import dot, eps, finite_or_zero, length, magnitude, ratio
-from bssm_jax._engine import units
+from bssm_jax._base.pytree import select
+from bssm_jax._engine import recession, units
 from bssm_jax._engine.sizes import SLACK, finest_share
 from bssm_jax._engine.state import Run, Units
 from bssm_jax._engine.task import Task
@@ -33,6 +34,7 @@ class Residuals(NamedTuple):
     bare_violation: Array  # This is the same beside only the terms that the rows have at x.
     farkas: Array  # A change of x by its size takes this share off Σ y·violation, to first order.
     objective: Array  # It changes φ by this share of the same.
+    recedes: Array  # φ falls for ever in a direction in which no row gets worse.
 
     @property
     def error(self) -> Array:
@@ -43,7 +45,11 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
     """`newton` is what a descent has left undone."""
     model, x, multipliers = task.model, run.point.x, _corrected(task, run, newton)
     at_x = model.differentiated(x, multipliers, None, run.outer.duals.restoring)
-    sized = units.measure(task, run, multipliers, at_x, go)
+    slopes = finite_or_zero(task.objective.evaluate(x).gradient)
+    sized = units.measure(task, run, multipliers, at_x, slopes, go)
+    # A variable that runs off would inflate the sizes of the others.
+    recedes = recession.recedes(task, run, slopes)
+    sized = sized._replace(units=select(recedes, run.outer.units, sized.units))
     found, errors = at_x.found, sized.units.errors
     stationarity, left = _stationarity(task, run, at_x.gradient, sized.terms, sized.reach)
     # The gradient that is left, times x, is the rest of the duality gap. Terms that cancel must not
@@ -67,7 +73,7 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
         convex=_weights(task, run, multipliers, at_x.weights) >= 0,
         units=sized.units,
         reach=sized.reach,
-        nfev=sized.nfev + 2,
+        nfev=sized.nfev + 3,
         stationarity=stationarity,
         dual_gap=ratio(rest, size),
         row_error=model.row_error(found.blocks.gaps, errors),
@@ -78,6 +84,7 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
         ),
         farkas=ratio(dot(left, sized.reach), force, jnp.inf),
         objective=ratio(sized.units.objective * x.size**0.5, force, jnp.inf),
+        recedes=recedes,
     )
 
 

@@ -88,7 +88,8 @@ def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evi
     )
     level = run.outer.accepted.point.objective
     fell = run.point.finite & (run.point.objective < level - jnp.abs(level) - run.point.noise)
-    fell &= measured.bare_violation < _ROUGH  # A variable that runs off inflates the usual sizes.
+    # A variable that runs off inflates the usual sizes.
+    fell &= (measured.bare_violation < _ROUGH) & ~duals.restoring
     certified = check.ended & (_ROUGH * measured.farkas < accepted.gradient)
     certified &= measured.stationarity < _ROUGH  # The sum may overlook variables that are still 0.
     return Evidence(
@@ -97,7 +98,7 @@ def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evi
         violation=measured.violation / accepted.rows,
         lower_point=~at_rest,
         least_violation=duals.restoring & certified,
-        out_of_range=before.sizes.unbounded(run.point) & fell & ~duals.restoring,
+        out_of_range=measured.recedes | (before.sizes.unbounded(run.point) & fell),
         out_of_steps=check.evidence.out_of_steps,
     )
 
@@ -123,6 +124,8 @@ def _outcome(task: Task, before: Run, check: Check, measured: Residuals, seen: E
     negligible = measured.objective < _ROUGH * jnp.clip(1 / measured.farkas, INEXACT, 1)
     futile = finished & negligible & jnp.isinf(state.best.point.objective) & ~strayed
     futile = jnp.where(restoring, ~check.ended & (INEXACT * measured.farkas < 1), futile)
+    # Where φ recedes, all that is left to find is a feasible point.
+    futile, strayed = futile | measured.recedes, strayed & ~measured.recedes
     each = multipliers.are_met(task, run, measured.row_error, measured.gap)
     return Outcome(parts.multipliers, parts.ascent, each, finished, strayed, jammed, futile)
 

@@ -71,6 +71,12 @@ class Sizes(NamedTuple):
         """Whether x has grown so much that its first entries have lost half their digits."""
         return self.norm * eps(self.norm) ** 0.5 > jnp.maximum(self.first_norm, 1)
 
+    @property
+    def far(self) -> Array:
+        """The length of x that counts as infinite. It can still be squared."""
+        most = float(jnp.finfo(self.norm.dtype).max) ** 0.45
+        return jnp.minimum(shares(self.norm).far * jnp.maximum(self.first_norm, 1), most)
+
     def tolerance(self, rtol: Scalar | None = None, atol: Scalar | None = None) -> Array:
         """atol + rtol·‖x‖. With the defaults, the finest step that is worth taking."""
         rtol = shares(self.norm).rtol if rtol is None else rtol
@@ -95,10 +101,9 @@ class Sizes(NamedTuple):
 
     def unbounded(self, point: Point) -> Array:
         """Whether φ has fallen out of range, or x has run off until g − h has no digits left."""
-        largest = float(jnp.finfo(point.x.dtype).max)  # Its powers below can still be squared.
-        far = jnp.minimum(shares(point.x).far * jnp.maximum(self.first_norm, 1), largest**0.45)
+        largest = float(jnp.finfo(point.x.dtype).max)
         fall, start = self.first_fun - point.fun, jnp.where(self.first_norm > 0, self.first_norm, 1)
         # The rounding of φ has grown ten thousandfold, x a thousandfold, and no digit is left.
         lost = (point.noise > 1e4 * self.first_noise) & (self.norm > 1e3 * start)
         lost &= point.noise > 0.1 * jnp.abs(fall)
-        return lost | ((fall > 0) & ((length(point.x) > far) | (point.fun < -(largest**0.8))))
+        return lost | ((fall > 0) & ((length(point.x) > self.far) | (point.fun < -(largest**0.8))))

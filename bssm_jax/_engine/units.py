@@ -14,7 +14,6 @@ from bssm_jax._base.forward import SAMPLES, products, row_sizes
 from bssm_jax._base.numerics import (
     dot,
     eps,
-    finite_or_zero,
     geometric_mean,
     length,
     magnitude,
@@ -47,11 +46,13 @@ class _Response(NamedTuple):
     gradient: Array
 
 
-def measure(task: Task, run: Run, multipliers: Array, at_x: Lagrangian, go: Array) -> Sized:
+def measure(
+    task: Task, run: Run, multipliers: Array, at_x: Lagrangian, slopes: Array, go: Array
+) -> Sized:
+    """`slopes` is the gradient of φ."""
     model, region, x, old = task.model, task.region, run.point.x, run.outer.units
     largest, ones = jnp.maximum(old.largest, jnp.abs(x)), jnp.ones_like(x)
-    slopes = jnp.abs(finite_or_zero(task.objective.evaluate(x).gradient))
-    slopes += region.penalty_gradient(region.no_face(ones), ones)
+    slopes = jnp.abs(slopes) + region.penalty_gradient(region.no_face(ones), ones)
     typical = jnp.where(multipliers != 0, old.typical / old.blocks, 0)
     duals = jnp.abs(multipliers) + SHARE * jnp.where(model.is_row, typical, 1)
     if model.rows and any(model.rows.cones):  # A decomposition mixes the entries of a matrix.
