@@ -5,7 +5,7 @@ from typing import Any, Literal
 from bssm_jax._api import switches, warm
 from bssm_jax._api.request import DEFAULT_METHOD, Request, delivered, unflatten, with_aux
 from bssm_jax._base import inputs, lifetimes
-from bssm_jax._base.pytree import PyTree, Scalar
+from bssm_jax._base.pytree import PyTree, Scalar, is_traced
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._engine.warm import Kept
 from bssm_jax._objective.objective import Function
@@ -97,14 +97,20 @@ def minimize(
     x0, kept = inputs.point("x0", x0), warm.checked(warm_start)
     request = request if kept is None else request._replace(keeps_warm=True)
     with switches.aside(x0, args):
-        result = lifetimes.call(_minimize, request, x0, warm.filled(request, x0, kept), progress)
+        kept, is_alone = warm.filled(request, x0, kept), not is_traced((request, x0, kept))
+        result = lifetimes.call(_minimize, request, x0, kept, progress, is_alone)
     switches.blame(request, result.x, result.status)
     return delivered(result)
 
 
-@lifetimes.jit(3)
-def _minimize(request: Request, x0: PyTree, kept: Kept | None, progress: bool) -> Result:
+@lifetimes.jit(3, 4)
+def _minimize(
+    request: Request, x0: PyTree, kept: Kept | None, progress: bool, is_alone: bool
+) -> Result:
     task, x = request.begin(x0)
+    # A slower check shows only in a short solve that the caller's program repeats.
+    is_long = task.has_multipliers or not task.region.rescalable
+    task = task._replace(compiles_apart=is_alone or is_long)
     if progress:
         task = task._replace(report=_progress.Steps(task.max_steps).report)
     run = vmapped.run(*_solve.freeze(task, warm.starts(task, x, kept)))

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bssm_jax._base import foreign, meshes
+from bssm_jax._base.kernels import computed_once
 from bssm_jax._base.snapshot import Snapshot, is_constant
 
 PyTree = Any
@@ -303,6 +304,8 @@ def _as_data(leaf: Any, tree: PyTree) -> Any:
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` on pytrees. The condition runs along their leading axes."""
+    if jnp.ndim(condition) == 0 and len(jax.tree.leaves(if_true)) > 2:
+        condition = computed_once(condition)  # type: ignore[arg-type]
 
     def where(a: Array, b: Array) -> Array:
         if a is b:

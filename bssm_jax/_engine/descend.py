@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax._base.batching import compact_while, in_any_lane, written_at_once
+from bssm_jax._base.kernels import computed_once
 from bssm_jax._base.numerics import length, ratio
 from bssm_jax._base.pytree import select, when
 from bssm_jax._engine import multipliers
@@ -99,6 +100,7 @@ def _search_and_move(task: Task, descent: Descent, trial: Point) -> tuple[Descen
     resolution *= task.refinement(run)
     if run.scales is not None:
         resolution *= lax.stop_gradient(ratio(length(line.d), run.length(line.d)))
+    noise, resolution = computed_once(noise), computed_once(resolution)
     finished, new, next_trial, line, boost = searcher.review(
         search.Ground(task.method.boost_rule(), task.region, run.face, noise, resolution),
         line,
@@ -106,7 +108,7 @@ def _search_and_move(task: Task, descent: Descent, trial: Point) -> tuple[Descen
         old,
         trial,
     )
-    finished &= going
+    finished = computed_once(finished & going)
 
     # x ← y + λd. In an unrolled run, a step that leaves x as it is leaves its derivative too.
     moves = finished & (opening | jnp.any(new.x != old.x)) if task.unrolled else finished

@@ -15,6 +15,7 @@ this is said of the augmented Lagrangian, and `review.py` has the last word.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bssm_jax._base.kernels import computed_once
 from bssm_jax._base.numerics import dot, eps, magnitude, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._engine import newton
@@ -40,8 +41,11 @@ def examine(task: Task, run: Run) -> Check:
     improved = point.fun < run.last_stop - least_gain
     rays = [ray for make in scheme.rays for ray in make(task, measured)]
     search = search_rays(task, measured.run, rays, measured.searches, improved & scheme.escapes)
-    stationarity = scheme.judge(task, measured, search.probed, improved)
-    critical, has_digits = stationarity <= 1, _has_digits(task, measured, search.probed)
+    stationarity = computed_once(scheme.judge(task, measured, search.probed, improved))
+    critical, has_digits = (
+        stationarity <= 1,
+        computed_once(_has_digits(task, measured, search.probed)),
+    )
 
     moves = search.found & scheme.moves
     seen = Evidence(
@@ -61,7 +65,7 @@ def examine(task: Task, run: Run) -> Check:
         phase=jnp.int32(DESCENDING),
         nfev=measured.run.nfev + search.nfev,
     )
-    ended = seen.stuck | ((seen.stationarity <= 1) & ~search.found)
+    ended = computed_once(seen.stuck | ((seen.stationarity <= 1) & ~search.found))
     if measured.model is None:
         return Check(after, seen, ended, has_digits)
     cost = after.nfev - run.nfev

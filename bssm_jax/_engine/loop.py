@@ -4,6 +4,7 @@ import jax
 from jax import lax
 
 from bssm_jax._base.batching import in_any_lane
+from bssm_jax._base.kernels import outside_one_kernel
 from bssm_jax._base.pytree import select, when
 from bssm_jax._engine import ends
 from bssm_jax._engine.descend import Descent, begin, descend, trip
@@ -27,9 +28,11 @@ def review(task: Task, run: Run) -> Run:
 
 
 def finish(task: Task, run: Run) -> Run:
-    return lax.while_loop(
-        lambda run: in_any_lane(run.running), lambda run: review(task, descend(task, run)), run
-    )
+    def descend_and_review(run: Run) -> Run:
+        run = review(task, descend(task, run))
+        return run._replace(nit=outside_one_kernel(run.nit)) if task.compiles_apart else run
+
+    return lax.while_loop(lambda run: in_any_lane(run.running), descend_and_review, run)
 
 
 def advance(task: Task, descent: Descent) -> Descent:

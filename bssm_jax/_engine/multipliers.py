@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from bssm_jax._base.kernels import computed_once
 from bssm_jax._base.numerics import eps, length, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._engine import newton, outer
@@ -103,7 +104,7 @@ def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
     ascent, lags = jnp.sum(parts.ascent), outer.lags(state.duals, parts.ascent)
     enough = -slope <= INEXACT * jnp.where(lags[0], FINER * ascent, ascent)
     # Where Newton steps do better, the slope of a step says little about what is left to gain.
-    due = (
+    due = computed_once(
         searched
         & unmet
         & (ascent > 0)
@@ -127,6 +128,7 @@ def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
         run = run.with_outer(retreats=jnp.maximum(state.retreats + change, 0))
         leaves |= searched & is_held_by_kinks(run)
     # A run that has stopped is checked first, since it may only need new scales.
+    leaves = computed_once(leaves)
     kept, renews = run.enter_if(leaves & ~stopped, UPDATE), due & ~leaves
     if run.warm is not None:  # The ρ of a warm start stays only for the check of the same problem.
         relaxes = step.first & run.is_warm & ~run.is_as_kept

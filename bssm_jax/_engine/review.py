@@ -7,6 +7,7 @@ descent came out, which is what the outer rule goes by.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bssm_jax._base.kernels import computed_once
 from bssm_jax._base.numerics import dot, eps, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._engine import kkt, multipliers, resume
@@ -24,7 +25,7 @@ _MOST_DECISIONS = 200
 
 def revise(task: Task, before: Run, check: Check) -> tuple[Run, Evidence]:
     """The run, ready to go on, and the evidence. `before` is that run before its check."""
-    run, go = check.run, _needs_measuring(task, before, check)
+    run, go = check.run, computed_once(_needs_measuring(task, before, check))
     newton = None if check.newton is None else jnp.where(check.ended, check.newton, 0)
     # Without the barriers, XLA copies these formulas into the kernel of every scalar of the state,
     # and takes twice as long to compile.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bssm_jax._base.kernels import computed_once
 from bssm_jax._base.numerics import dot, eps, length, ratio
 from bssm_jax._base.pytree import Scalar
 from bssm_jax._objective.point import Point
@@ -57,7 +58,8 @@ class Sizes(NamedTuple):
         height = point.noise / (4 * eps(norm))
         width = extent * jnp.sqrt(ratio(height, jnp.abs(self.first_fun - point.fun) + height, 1))
         atol = eps(norm) * width + shares(norm).floor * extent
-        return self._replace(norm=norm, size=jnp.maximum(norm, width), atol=atol)
+        size, atol = map(computed_once, (jnp.maximum(norm, width), atol))
+        return self._replace(norm=norm, size=size, atol=atol)
 
     def remeasured(self, point: Point, norm: Array) -> "Sizes":
         """The sizes under a new D, by which x has this norm."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from bssm_jax._base.kernels import computed_once
 from bssm_jax._base.numerics import length
 from bssm_jax._engine.outer import Duals
 from bssm_jax._engine.sizes import Sizes
@@ -133,6 +134,7 @@ class Run(NamedTuple):
     def judged(self, seen: Evidence) -> "Run":
         """The run, ended if this evidence ends it."""
         over, status = terminate(seen)
+        over = computed_once(over)
         return self._replace(status=jnp.where(over, status, self.status)).enter_if(over, DONE)
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from bssm_jax._base.kernels import computed_once
 from bssm_jax._base.numerics import dot, eps, length, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._engine.sizes import SLACK
@@ -54,7 +55,7 @@ def check_step(task: Task, run: Run, watch: Watch, step: Step) -> tuple[Run, Wat
         uneven = uneven if run.warm is None else uneven & ~run.is_warm
         run = run._replace(pause=jnp.where(step.first & uneven, 0, run.pause))
         run = run.enter_if(step.finished & (run.nit >= run.pause), PAUSED)
-    run = run.enter_if(step.searched & stops, STOPPED)
+    run = run.enter_if(computed_once(step.searched & stops), STOPPED)
 
     unbounded, non_finite = step.searched & run.sizes.unbounded(run.point), step.non_finite
     out_of_steps = step.finished & (run.phase != STOPPED) & (run.nit >= task.max_steps)

@@ -57,6 +57,8 @@ class Task(Module):
     empty_rows: tuple[tuple[int, ...], ...] = dataclasses.field(default=(), metadata=STATIC)
     # The start has more than x, and the result keeps as much. See `warm.py`.
     keeps_warm: bool = dataclasses.field(default=False, metadata=STATIC)
+    # On a CPU the check is compiled apart from the descent, which is sooner done but slower to run.
+    compiles_apart: bool = dataclasses.field(default=False, metadata=STATIC)
 
     @property
     def objective(self) -> Objective:

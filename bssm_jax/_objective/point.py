@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bssm_jax._base.kernels import computed_once
 from bssm_jax._base.numerics import eps
 from bssm_jax._base.pytree import PyTree
 from bssm_jax._base.reductions import largest
@@ -52,7 +53,7 @@ class Point(NamedTuple):
         steepest = largest(entries)
         noise = jnp.where(jnp.isfinite(fun) & jnp.isfinite(steepest), 4 * eps(x) * size, jnp.inf)
         scales = None if diagonal is None else lax.rsqrt(diagonal)
-        return cls(x, fun, gradient, noise, steepest, scales)
+        return cls(x, fun, gradient, computed_once(noise), steepest, scales)
 
     def plus(self, term: Array) -> "Point":
         """With a term added to the value alone."""

@@ -21,7 +21,7 @@ _DTYPES = ("bool", "int32", "int64", "float32", "float64")
 # What XLA can emit inside a single kernel. Sorts, scatters, LAPACK calls and the like are out.
 _PLAIN = """
     abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
-    cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
+    cbrt ceil clamp closed_call computed_once concatenate cond convert_element_type copy cos cosh
     custom_jvp_call custom_vjp_call custom_vmap_call
     div dot_general dynamic_slice dynamic_update_slice eq erf
     exp exp2 expm1 floor fused_max fused_sum gather ge gt integer_pow iota is_finite jit le log
