@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,17 @@ import optax
 from jax import Array, lax
 
 from bssm_jax._api import switches
-from bssm_jax._api.request import DEFAULT_METHOD, NO_LIMIT, Request
+from bssm_jax._api.request import DEFAULT_METHOD, NO_LIMIT, Request, zero
 from bssm_jax._base import inputs, lifetimes, meshes
-from bssm_jax._base.numerics import eps, magnitude, ratio
-from bssm_jax._base.pytree import Carried, Layout, PyTree, conjugated, select
+from bssm_jax._base.numerics import dot, eps, magnitude, ratio
+from bssm_jax._base.pytree import Carried, Layout, Packed, PyTree, conjugated, select
 from bssm_jax._engine import descend, ends, loop
 from bssm_jax._engine.descend import Descent
 from bssm_jax._engine.sizes import SLACK
 from bssm_jax._engine.state import Run
 from bssm_jax._engine.task import Task
 from bssm_jax._objective.point import Point
+from bssm_jax.constraints.box import Box
 from bssm_jax.methods.base import Method
 
 _ROUNDINGS = 100  # by which two evaluations of one vector may differ
@@ -44,11 +45,15 @@ def as_optax(
     """A `BSSM` as an optax optimiser. One update is one iteration, line search included.
 
     Like that of `optax.lbfgs`, its `update` takes `value`, `grad` and `value_fn`, all of
-    φ = g − h, and passes on those further keyword arguments that `value_fn` names. The direction
-    comes from `grad`, so put this first in an `optax.chain`. The updates are zero once the run
-    has ended, until the parameters, the objective or the set change. A parameter whose `grad` is
-    None, as Equinox gives for a Python float, is held fixed. On minibatches it does worse than
-    Adam, so give it the same function at every update.
+    φ = g − h, and passes on those further keyword arguments that `value_fn` names. The updates are
+    zero once the run has ended, until the parameters, the objective or the set change. A parameter
+    whose `grad` is None, as Equinox gives for a Python float, is held fixed. On minibatches it
+    does worse than Adam, so give it the same function at every update.
+
+    In an `optax.chain`, what comes before it transforms the gradient. Entries that are set to 0,
+    as by `optax.freeze`, stay where they are, unless a set that couples them moves them. Any other
+    change, such as clipping or weight decay, tilts φ by a linear term for that update, so that
+    its gradient is the one handed over. `value_fn` takes products at the caller's precision.
 
     >>> phi = lambda x: jnp.sum(x**4 - x**2 - x)
     >>> optimiser, x = bssm.as_optax(), jnp.ones(1)
@@ -60,7 +65,7 @@ def as_optax(
     >>> print(x.round(4))
     [0.8846]
     """
-    blank = _request(method, constraints, _zero, {})
+    blank = _request(method, constraints, zero, {})
     if blank.nonlinear:
         raise ValueError(
             "`as_optax` takes no `Nonlinear` in its `constraints`, as the function to descend "
@@ -80,7 +85,9 @@ def _request(
 ) -> Request:
     options = {"method": method, "constraints": constraints, "max_steps": NO_LIMIT}
     # The caller's value and gradient are those of φ as written, so its kinks stay.
-    return Request.checked(_call, None, (value_fn, extra), **options)._replace(smooths=False)
+    # For the same reason its products are no more precise than the caller's.
+    args = value_fn, extra, jax.default_matmul_precision.value or "default"
+    return Request.checked(_call, None, args, **options)._replace(smooths=False)
 
 
 def _checked_init(blank: Request, params: PyTree) -> OptaxState:
@@ -108,17 +115,54 @@ def _checked_update(
     inputs.function("value_fn", value_fn)
     asked = request(value_fn, _named_by(value_fn, extra))
     with switches.aside(params):
-        held = len(jax.tree.leaves(grad)) < len(jax.tree.leaves(params))
+        surplus = len(jax.tree.leaves(grad)) - len(jax.tree.leaves(params))
+        if surplus > 0:
+            raise ValueError(
+                "`grad` has more leaves than `params`, as it has inside `optax.masked`. To train "
+                "only some parameters, use `optax.chain(optax.freeze(mask), bssm.as_optax())`."
+            )
+        held = surplus < 0
         params = _held(params, grad) if held else inputs.model("params", params)
-        return lifetimes.call(_update, asked, state, params, value, grad, held)
+        handed = updates if _is_transformed(updates, grad) else None
+        return lifetimes.call(_update, asked, state, params, value, grad, handed, held)
 
 
-def _call(x: PyTree, value_fn: Callable[..., Array], extra: dict[str, Any]) -> Array:
-    return value_fn(x, **extra)
+def _call(x: PyTree, value_fn: Callable[..., Array], extra: dict[str, Any], products: str) -> Array:
+    with jax.default_matmul_precision(products):
+        return value_fn(x, **extra)
 
 
-def _zero(x: PyTree) -> Array:
-    return jnp.zeros(())
+def _is_transformed(updates: PyTree, grad: PyTree) -> bool:
+    """Whether `updates` may be another gradient than `grad`."""
+    (ours, structure), (theirs, other) = jax.tree.flatten(grad), jax.tree.flatten(updates)
+    return structure == other and any(a is not b for a, b in zip(ours, theirs, strict=True))
+
+
+class _Transform(NamedTuple):
+    """What the earlier part of a chain did to the gradient at x, as a change of φ."""
+
+    x: Array
+    frozen: Array
+    tilt: Array
+
+    @classmethod
+    def of(cls, request: Request, layout: Layout, x: Array, grad: Array, handed: Array) -> Self:
+        # A frozen entry whose gradient happens to be 0 cannot be told from one that is free.
+        frozen = (handed == 0) & jnp.any((handed == 0) & (grad != 0))
+        frozen &= request.constraints is None or isinstance(request.constraints, Box)
+        tilt = jnp.where(frozen | ~jnp.isfinite(handed - grad), 0, handed - grad)
+        # Callers conjugate a complex gradient or not, so its changes cannot be read.
+        return cls(x, frozen, jnp.zeros_like(x) if layout.is_complex else tilt)
+
+    def applied(self, request: Request, layout: Layout) -> Request:
+        g, _, args, *_ = request.functions.unpack()
+
+        def phi(params: PyTree) -> Array:
+            x = layout.ravel(params)
+            free = layout.unravel(jnp.where(self.frozen, self.x, x))
+            return g(free, *args) + dot(self.tilt, x - self.x)
+
+        return request._replace(functions=Packed.of((phi, None, (), None, None)))
 
 
 def _named_by(function: Callable[..., Array], extra: dict[str, Any]) -> dict[str, Any]:
@@ -162,11 +206,20 @@ def _like_grad(layout: Layout, v: Array) -> PyTree:
     return layout.treedef.unflatten(layout.variables(layout.unravel(v)))
 
 
-@lifetimes.jit(5)
+@lifetimes.jit(6)
 def _update(
-    request: Request, state: OptaxState, params: PyTree, value: Array, grad: PyTree, held: bool
+    request: Request,
+    state: OptaxState,
+    params: PyTree,
+    value: Array,
+    grad: PyTree,
+    handed: PyTree,
+    held: bool,
 ) -> tuple[PyTree, OptaxState]:
-    """`held` says whether `grad` has left out some parameters, which `init` could not know."""
+    """`handed` is the transformed gradient, or None.
+
+    `held` says whether `grad` has left out some parameters, which `init` could not know.
+    """
     task = lax.stop_gradient(request.pose(Layout.of(params)))
     if state.slack.size != (size := task.objective.layout.size):
         if not held:
@@ -177,24 +230,36 @@ def _update(
         state = _init(request, params)._replace(count=state.count)
     layout, (state, value) = task.objective.layout, meshes.retyped((state, value))
     x, value = layout.ravel(params), jnp.asarray(value, layout.dtype)
+    slope, plain, transform = layout.ravel(grad), task.objective, None
+    if handed is not None:
+        transform = _Transform.of(
+            request, layout, *lax.stop_gradient((x, slope, layout.ravel(handed)))
+        )
+        task = lax.stop_gradient(transform.applied(request, layout).pose(Layout.of(params)))
+        slope = jnp.where(transform.frozen, 0, slope + transform.tilt)
     if layout.is_complex:  # callers of optax conjugate `grad` or not, so it cannot be relied on
         given = task.objective.evaluate(x)
     else:
-        given = Point.of(x, value, layout.ravel(grad), jnp.abs(value))
+        given = Point.of(x, value, slope, jnp.abs(value))
     given = lax.stop_gradient(given)
     descent = loop.iterate(task, _resume(task, state, given))
     point = descent.run.point
 
     step = jnp.where(point.finite, point.x - x, 0)
+    if transform is not None:
+        step = jnp.where(transform.frozen, 0, step)
     slack = 2 * eps(x) * (jnp.abs(x) + jnp.abs(point.x))
     if task.region.constrained:  # x + (y − x) can round to just outside a bound that y is on
         outside = task.region.repair(x + step) - (x + step)
         step += jnp.sign(outside) * eps(x) * jnp.abs(step)
-    gradient = conjugated(_like_grad(layout, point.gradient))
+    told = point  # The caller reads the value and the gradient of φ itself from the state.
+    if transform is not None:
+        changed = jnp.any(transform.frozen | (transform.tilt != 0))
+        told = lax.cond(changed, plain.evaluate, lambda _: point, x + step)
     secant = ratio(magnitude(point.gradient - given.gradient), magnitude(point.x - x), jnp.nan)
     known = OptaxState(
-        value=point.fun,
-        grad=gradient,
+        value=told.fun,
+        grad=conjugated(_like_grad(layout, told.gradient)),
         run=jax.tree.leaves(descent),
         slack=slack,
         count=optax.safe_increment(state.count),

@@ -116,7 +116,7 @@ def _whereabouts(operations: Sequence[Unseen]) -> str:
 
 
 def check(
-    g: Function,
+    g: Function | None,
     h: Function | None,
     x: PyTree,
     args: tuple[Any, ...] = (),

@@ -17,7 +17,7 @@ from bssm_jax.results import Result
 
 
 def minimize(
-    g: Function,
+    g: Function | None,
     h: Function | None,
     x0: PyTree,
     args: tuple[Any, ...] = (),

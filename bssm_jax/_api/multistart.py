@@ -29,7 +29,7 @@ from bssm_jax.results import MultiResult, Result
 
 
 def multistart(
-    g: Function,
+    g: Function | None,
     h: Function | None,
     starts: PyTree,
     args: tuple[Any, ...] = (),

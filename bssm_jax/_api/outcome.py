@@ -29,7 +29,7 @@ def differentiable(
     return _best(task, layouts, starts, runs), _each(task, layouts, starts, runs, width)
 
 
-@jax.jit
+@lifetimes.jit()
 def plain(objective: Objective | None, layouts: Layout, runs: Result) -> tuple[Result, Result]:
     """`objective` is needed only for its aux."""
     runs = _presented(objective, layouts, runs)

@@ -30,6 +30,10 @@ DEFAULT_METHOD = BSSM()
 NO_LIMIT = 2**31 - 1
 
 
+def zero(x: PyTree, *args: Any) -> Array:
+    return jnp.zeros(())
+
+
 class Request(Module):
     """The user's problem and options, checked, in a form that `jax.jit` takes."""
 
@@ -50,7 +54,7 @@ class Request(Module):
     @classmethod
     def checked(
         cls,
-        g: Function,
+        g: Function | None,
         h: Function | None,
         args: tuple[Any, ...],
         *,
@@ -66,10 +70,8 @@ class Request(Module):
         derivative: str = "implicit",
         has_aux: bool = False,
     ) -> "Request":
-        inputs.function("g", g)
-        inputs.choice("has_aux", has_aux, (False, True))
-        for name, function in (("h", h), ("phi", phi), ("subgradient", subgradient)):
-            inputs.function(name, function, optional=True)
+        inputs.objective(g, h, phi, has_aux)
+        inputs.function("subgradient", subgradient, optional=True)
         if subgradient is not None and (h is None or phi is not None):
             raise ValueError("`subgradient` is that of `h`, so it needs `h` and excludes `phi`.")
         inputs.instance("method", method, Method, "bssm.BSSM()")
@@ -91,7 +93,7 @@ class Request(Module):
         if nonlinear and unrolled:
             raise ValueError('`Nonlinear` constraints need `derivative="implicit"`.')
         return cls(
-            Packed.of((g, h, inputs.args(args), phi, subgradient)),
+            Packed.of((zero if g is None else g, h, inputs.args(args), phi, subgradient)),
             method,
             region,
             nonlinear,

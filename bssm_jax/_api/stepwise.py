@@ -78,7 +78,7 @@ class Solver(Module):
 
     def __init__(
         self,
-        g: Function,
+        g: Function | None,
         h: Function | None,
         args: tuple[Any, ...] = (),
         *,

@@ -17,6 +17,10 @@ _PACKAGE = __name__.partition(".")[0]
 _MODELS = ("equinox.", "flax.nnx.")
 _LAYERS = "equinox.nn"  # in these a Python float is a setting too, as the rate of a dropout is
 
+FIXED_SIZES = (
+    "A solve needs fixed sizes for its variables, starts, constraints and kinks. To export a batch "
+    "of any size, apply `jax.vmap` to the solve."
+)
 _UNLABELLED = (
     "A DataFrame or a Series in `args` or `x0` reaches your function as a plain array, without "
     "its labels. To read it by label, pass a dict such as "
@@ -95,7 +99,9 @@ def for_jax(name: str, array: np.ndarray) -> np.ndarray:
 
 
 def explain(error: BaseException | None) -> None:
-    """Say what to pass, if the user's function failed on a table or a sparse matrix."""
+    """Say what to pass, if the user's function failed on a table, a sparse matrix or a size."""
+    if isinstance(error, jax.errors.InconclusiveDimensionOperation):
+        raise ValueError(f"An array of this problem has a symbolic size. {FIXED_SIZES}") from error
     if isinstance(error, jax.errors.TracerArrayConversionError):
         error.add_note(_UNCONVERTED)
     if isinstance(error, (TypeError, IndexError)) and "string index" in str(error):

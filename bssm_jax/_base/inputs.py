@@ -34,6 +34,7 @@ def _is_numbers(value: Any) -> bool:
 def floats(name: str, value: Any, ndim: int | None = None) -> Any:
     """`value` as a real floating array: a JAX array if it was one, else a NumPy array."""
     value = _inexact(name, value)
+    _refuse_symbolic(name, value)
     if value.dtype.kind == "c":
         raise TypeError(f"`{name}` is complex. Stack its real and imaginary parts instead.")
     if ndim is not None and value.ndim != ndim:
@@ -84,6 +85,11 @@ def _is_whole(value: Any) -> bool:
     return isinstance(value, int) or getattr(getattr(value, "dtype", 0), "kind", 0) in tuple("iub")
 
 
+def _refuse_symbolic(name: str, array: Any) -> None:
+    if any(map(jax.export.is_symbolic_dim, array.shape)):
+        raise ValueError(f"`{name}` has the symbolic shape {array.shape}. {foreign.FIXED_SIZES}")
+
+
 def _is_numeric(leaf: Any) -> bool:
     if isinstance(leaf, jax.Array):
         return not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
@@ -132,6 +138,8 @@ def point(name: str, tree: PyTree) -> PyTree:
         mixed = mixed and any(map(_is_variable, jax.tree.leaves(tree)))
         tree = _sorted(name, tree, mixed or is_model(tree))
         leaves = [a for a in jax.tree.leaves(tree, is_leaf=is_carried) if not is_carried(a)]
+    for leaf in leaves:
+        _refuse_symbolic(name, leaf)
     if sum(leaf.size for leaf in leaves) == 0:
         raise ValueError(f"`{name}` is empty. Give at least one floating-point number.")
     for leaf in leaves:
@@ -171,6 +179,17 @@ def function(name: str, value: Any, optional: bool = False) -> None:
     if not (callable(value) or (optional and value is None)):
         expected = "a function or None" if optional else "a function"
         raise TypeError(f"`{name}` must be {expected}, not {type(value).__name__}.")
+
+
+def objective(g: Any, h: Any, phi: Any, has_aux: Any) -> None:
+    """The functions that state φ. Either of g and h may be None."""
+    for name, value in (("g", g), ("h", h), ("phi", phi)):
+        function(name, value, optional=True)
+    choice("has_aux", has_aux, (False, True))
+    if g is None and h is None:
+        raise TypeError("`g` and `h` are both None. Give a function for at least one of them.")
+    if has_aux and g is None and phi is None:
+        raise ValueError("`has_aux` takes aux from `g` or `phi`, which are None. Give one of them.")
 
 
 def instance(name: str, value: Any, cls: type, example: str) -> None:

@@ -5,11 +5,12 @@ JAX's caches would hold for ever, with all that they close over. So each set of 
 of its own, in whose keys they are weak references.
 """
 
+import contextlib
 import contextvars
 import functools
 import types
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -22,6 +23,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _programs: dict[tuple[int, ...], dict[Any, Any]] = {}  # This goes by the ids of their owners.
 _current: contextvars.ContextVar[tuple[int, ...]] = contextvars.ContextVar("owners", default=())
+_groups: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("groups", default=())
+
+_RECENT_GROUPS = 16
 
 
 def call(function: Callable[..., T], problem: Any, *args: Any) -> T:
@@ -35,18 +39,50 @@ def call(function: Callable[..., T], problem: Any, *args: Any) -> T:
     if lends and is_traced(leaves):  # There is no way to wait for a traced result.
         problem, args = jax.tree.map(_own_copy, (problem, args))
 
-    owners: list[Any] = []
+    owners = list(_groups.get())
     problem = _converted(problem, lambda value: _weakened(value, owners))
-    key = tuple(map(id, owners))
-    if key not in _programs:
-        forget = functools.partial(_forget, key)
-        _programs[key] = {_forget: [weakref.ref(owner, forget) for owner in owners]}
-    token = _current.set(key)
-    try:
+    with _Ownership(owners):
         result = function(problem, *args)
-    finally:
-        _current.reset(token)
     return jax.block_until_ready(result) if lends and not is_traced(result) else result
+
+
+@contextlib.contextmanager
+def while_recent(key: Hashable) -> Iterator[None]:
+    """The programs that are made in this context go once enough other keys have been used.
+
+    It is for callers whose functions last for ever, and whose shapes keep changing.
+    """
+    token = _groups.set((_group(key),))
+    try:
+        with _Ownership(list(_groups.get())):
+            yield
+    finally:
+        _groups.reset(token)
+
+
+class _Group:
+    """The owner of the programs for one key."""
+
+
+@functools.lru_cache(maxsize=_RECENT_GROUPS)
+def _group(key: Hashable) -> _Group:
+    return _Group()
+
+
+class _Ownership:
+    """A context in which new programs last only as long as all these objects do."""
+
+    def __init__(self, owners: list[Any]) -> None:
+        self._key = tuple(map(id, owners))
+        if self._key not in _programs:
+            forget = functools.partial(_forget, self._key)
+            _programs[self._key] = {_forget: [weakref.ref(owner, forget) for owner in owners]}
+
+    def __enter__(self) -> None:
+        self._token = _current.set(self._key)
+
+    def __exit__(self, *_: Any) -> None:
+        _current.reset(self._token)
 
 
 def per_problem(decorator: Callable[[Any], Any]) -> Callable[[F], F]:

@@ -27,13 +27,19 @@ _LIBRARY = 4096  # XLA uses the library from so many entries on.
 
 def is_short(aval: Any) -> bool:
     """Whether a reduction of this whole array should be made by one kernel."""
-    return _TREE < math.prod(getattr(aval, "shape", ())) <= _SHORT and is_plain(aval)
+    return _TREE < math.prod(_known_shape(aval)) <= _SHORT and is_plain(aval)
 
 
 def is_table(aval: Any) -> bool:
     """Whether this array is large, with two axes or more. On one axis the library is the faster."""
-    axes = sum(length > 1 for length in getattr(aval, "shape", ()))
+    axes = sum(length > 1 for length in _known_shape(aval))
     return axes > 1 and aval.size >= _LIBRARY and is_plain(aval)
+
+
+def _known_shape(aval: Any) -> tuple[int, ...]:
+    """A shape that `jax.export` has left open counts as that of a scalar."""
+    shape = getattr(aval, "shape", ())
+    return () if any(map(jax.export.is_symbolic_dim, shape)) else shape
 
 
 def is_plain(aval: Any) -> bool:

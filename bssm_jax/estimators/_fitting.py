@@ -13,11 +13,20 @@ from sklearn.utils import check_array
 from bssm_jax.results import Result, Status
 
 DTYPES = [np.float64, np.float32]  # any other becomes the first
+_WITH_FLOAT64 = "cpu", "gpu", "cuda", "rocm"
 
 
 def precision_of(X: Any) -> AbstractContextManager[Any]:
-    """The context in which JAX works in the dtype of X. It holds for this thread alone."""
-    return jax.enable_x64(X.dtype == np.float64)
+    """The context in which JAX works in the dtype of X, if the device has that dtype.
+
+    It holds for this thread alone.
+    """
+    return jax.enable_x64(X.dtype == np.float64 and _platform() in _WITH_FLOAT64)
+
+
+def _platform() -> str:
+    device = jax.default_device.value
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 
 def sample_weights(sample_weight: Any, rows: int) -> np.ndarray:

@@ -17,6 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state, check_scalar, gen_batches
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from bssm_jax._base import lifetimes
 from bssm_jax.estimators._fitting import DTYPES, fetched, precision_of, sample_weights
 from bssm_jax.problems import clustering
 
@@ -70,9 +71,12 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
             problem = clustering(X, k, weights / weights.max())
             pairs = zip(wanted, problem._effort(), strict=True)
             starts, rounds = (own if count is None else count for count, own in pairs)
-            best = problem.multistart(jax.random.key(seed), starts, rounds=rounds).best
+            shape = problem._rows(len(X)), X.shape[1]
+            with lifetimes.while_recent((shape, X.dtype, k, starts)):
+                best = problem.multistart(jax.random.key(seed), starts, rounds=rounds).best
             best = fetched(best, "KMeans")
-        self.cluster_centers_, self.n_iter_, self._n_features_out = best.x, int(best.nit), k
+        self.cluster_centers_ = best.x.astype(X.dtype, copy=False)
+        self.n_iter_, self._n_features_out = int(best.nit), k
         self.labels_, squares = self._nearest(X)
         self.inertia_ = float(weights @ squares)
         if (found := len(np.unique(self.labels_))) < k:

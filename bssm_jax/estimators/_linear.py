@@ -2,7 +2,8 @@
 
 import numbers
 from collections.abc import Iterable
-from typing import Any, Self
+from itertools import compress
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
@@ -12,39 +13,81 @@ from sklearn.utils import Tags, check_scalar
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from bssm_jax._base import lifetimes
 from bssm_jax.estimators._fitting import DTYPES, fetched, precision_of, sample_weights
 from bssm_jax.problems._linear_model import columns
-from bssm_jax.problems._linear_model.problem import Options, regressions
+from bssm_jax.problems._linear_model.problem import Options, checked_factors, regressions
 from bssm_jax.problems._shared import padding
 
 
+class _Fit(NamedTuple):
+    coef: np.ndarray
+    intercept: Any
+    steps: int
+
+
+class _NameOfALasso(str):
+    """A class name in which scikit-learn finds "Lasso".
+
+    `SelectFromModel` has no other way to learn that zeros mark the rejected features, and would
+    keep only those above the mean. Renaming the classes would rename the steps of pipelines.
+    """
+
+    __slots__ = ()
+
+    def __contains__(self, part: Any) -> bool:
+        return part == "Lasso" or super().__contains__(part)
+
+
 class _SparseModel(BaseEstimator):
-    def __init__(self, alpha: float, penalty: str, gamma: Any, fit_intercept: bool) -> None:
+    # An estimator that was pickled without these options finds them here.
+    positive: bool = False
+    penalty_factor: Any = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.__name__ = _NameOfALasso(cls.__name__)
+
+    def __init__(
+        self,
+        alpha: float,
+        penalty: str,
+        gamma: Any,
+        fit_intercept: bool,
+        positive: bool,
+        penalty_factor: Any,
+    ) -> None:
         self.alpha = alpha
         self.penalty = penalty
         self.gamma = gamma
         self.fit_intercept = fit_intercept
+        self.positive = positive
+        self.penalty_factor = penalty_factor
 
-    def _options(self, logistic: bool) -> Options:
+    def _options(self, loss: str) -> Options:
         check_scalar(self.alpha, "alpha", numbers.Real, min_val=0)
         check_scalar(self.fit_intercept, "fit_intercept", (bool, np.bool_))
+        check_scalar(self.positive, "positive", (bool, np.bool_))
         # A grid that is an array gives NumPy's strings and booleans.
-        penalty, intercept = str(self.penalty), bool(self.fit_intercept)
-        return Options.checked(self.alpha, penalty, self.gamma, logistic, intercept)
+        switches = bool(self.fit_intercept), bool(self.positive)
+        return Options.checked(self.alpha, self.gamma, str(self.penalty), loss, *switches)
 
     def _solve(
         self, X: Any, targets: Iterable[Any], weights: np.ndarray, options: Options
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The coefficients, the intercept and the number of steps for each of the targets."""
+    ) -> list[_Fit]:
+        """A fit for each of the targets."""
         # Columns are padded too, since an encoder gives each fold its own number of them.
         shape, fits = padding.shape(*X.shape), []
-        with precision_of(X):
-            for problem in regressions(columns.matrix(X), targets, weights, options, shape):
-                result, steps = problem._counted()
-                coef, intercept = fetched(result, type(self).__name__).x
-                fits.append((coef[: X.shape[1]], intercept, steps))
-        coefs, intercepts, counts = map(np.array, zip(*fits, strict=True))
-        return coefs, intercepts, counts
+        entries = padding.size(X.nnz) if scipy.sparse.issparse(X) else None
+        with precision_of(X), lifetimes.while_recent((shape, X.dtype, entries)):
+            factors = checked_factors(self.penalty_factor, X.shape[1])
+            for problem in regressions(
+                columns.matrix(X), targets, weights, factors, options, shape
+            ):
+                result = fetched(problem.minimize(), type(self).__name__)
+                coef, intercept = (a.astype(X.dtype, copy=False) for a in result.x)
+                fits.append(_Fit(coef[: X.shape[1]], intercept[()], int(result.nit)))
+        return fits
 
     def _linear(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
@@ -71,6 +114,9 @@ class SparseRegressor(RegressorMixin, _SparseModel):
             of the columns as they are, so scale columns whose units differ.
         gamma: The penalty's shape, or None for the default that `sparse_regression` lists.
         fit_intercept: Whether to fit b, which is not penalised.
+        positive: Whether to keep every coefficient at 0 or above.
+        penalty_factor: A number for each feature, by which its penalty is multiplied. 0 leaves a
+            feature unpenalised. None is 1 for each.
 
     Attributes:
         coef_: w, with exact zeros.
@@ -85,16 +131,17 @@ class SparseRegressor(RegressorMixin, _SparseModel):
         penalty: str = "mcp",
         gamma: float | None = None,
         fit_intercept: bool = True,
+        positive: bool = False,
+        penalty_factor: Any = None,
     ) -> None:
-        super().__init__(alpha, penalty, gamma, fit_intercept)
+        super().__init__(alpha, penalty, gamma, fit_intercept, positive, penalty_factor)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. X may be sparse. With weights, the loss is their weighted mean."""
-        options = self._options(logistic=False)
+        options = self._options("squared")
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=DTYPES, y_numeric=True)
         X, y, weights = _merged(X, y, sample_weights(sample_weight, len(y)))
-        (self.coef_,), (self.intercept_,), (steps,) = self._solve(X, [y], weights, options)
-        self.n_iter_ = int(steps)
+        ((self.coef_, self.intercept_, self.n_iter_),) = self._solve(X, [y], weights, options)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -118,9 +165,11 @@ class SparseClassifier(ClassifierMixin, _SparseModel):
         penalty: As for `SparseRegressor`.
         gamma: As for `SparseRegressor`.
         fit_intercept: Whether to fit an intercept, which is not penalised.
+        positive: As for `SparseRegressor`.
+        penalty_factor: As for `SparseRegressor`.
 
     Attributes:
-        classes_: The labels that have some weight, in order.
+        classes_: The labels, in order. One whose rows have no weight gets a probability of 0.
         coef_: A row of coefficients for each class. Two classes have one row, for the second.
         intercept_: An intercept for each row of `coef_`.
         n_iter_: The solver's steps for each row of `coef_`.
@@ -133,24 +182,29 @@ class SparseClassifier(ClassifierMixin, _SparseModel):
         penalty: str = "mcp",
         gamma: float | None = None,
         fit_intercept: bool = True,
+        positive: bool = False,
+        penalty_factor: Any = None,
     ) -> None:
-        super().__init__(alpha, penalty, gamma, fit_intercept)
+        super().__init__(alpha, penalty, gamma, fit_intercept, positive, penalty_factor)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. X may be sparse. With weights, the loss is their weighted mean."""
-        options = self._options(logistic=True)
+        options = self._options("logistic")
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=DTYPES)
         check_classification_targets(y)
         labels, codes = np.unique(y, return_inverse=True)
-        X, codes, weights = _merged(X, codes, sample_weights(sample_weight, len(y)))
-        present = np.unique(codes)
-        if len(present) < 2:
-            raise ValueError(
-                f"`y` has only one class with any weight, {labels[present[0]]}. Give two or more."
-            )
-        targets = (codes == code for code in (present[1:] if len(present) == 2 else present))
-        self.coef_, self.intercept_, self.n_iter_ = self._solve(X, targets, weights, options)
-        self.classes_ = labels[present]
+        weights = sample_weights(sample_weight, len(y))
+        if len(labels) < 2:
+            raise ValueError(f"`y` has only one class, {labels[0]}. Give two or more.")
+        X, codes, weights = _merged(X, codes, weights)
+        targets = [codes == code for code in range(len(labels))][len(labels) == 2 :]
+        # Where the weighted rows all agree, the best intercept is infinite.
+        solvable = [not options.intercept or (t.any() and not t.all()) for t in targets]
+        solved = iter(self._solve(X, compress(targets, solvable), weights, options))
+        pairs = zip(targets, solvable, strict=True)
+        fits = [next(solved) if is_solvable else _certain(X, t[0]) for t, is_solvable in pairs]
+        self.coef_, self.intercept_, self.n_iter_ = map(np.array, zip(*fits, strict=True))
+        self.classes_ = labels
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:
@@ -169,6 +223,12 @@ class SparseClassifier(ClassifierMixin, _SparseModel):
         if scores.ndim == 1:
             return expit(np.column_stack([-scores, scores]))
         return softmax(log_expit(scores), axis=1)  # the probabilities themselves may all underflow
+
+
+def _certain(X: Any, is_member: bool) -> _Fit:
+    """The fit whose probability is as near to 1, or to 0, as the dtype of X allows."""
+    log_odds = -np.log(np.finfo(X.dtype).tiny)
+    return _Fit(np.zeros(X.shape[1], X.dtype), log_odds if is_member else -log_odds, 0)
 
 
 def _merged(X: Any, y: np.ndarray, weights: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -13,7 +13,8 @@ from jax.tree_util import Partial
 from bssm_jax._api import switches
 from bssm_jax._api.minimize import minimize
 from bssm_jax._api.multistart import multistart
-from bssm_jax._base import inputs
+from bssm_jax._api.request import zero
+from bssm_jax._base import inputs, lifetimes
 from bssm_jax._base.pytree import STATIC, Layout, Module, Packed, PyTree, unwrapped
 from bssm_jax._objective.objective import Function
 from bssm_jax.constraints.base import Whole
@@ -59,7 +60,7 @@ class Problem(Module):
         perturb: A function `(key, x, *args)` for the rounds of `multistart`.
     """
 
-    g: Function = dataclasses.field(metadata=STATIC)
+    g: Function | None = dataclasses.field(metadata=STATIC)
     h: Function | None = dataclasses.field(metadata=STATIC)
     args: tuple[Any, ...] = ()
     constraints: Any = None
@@ -71,9 +72,8 @@ class Problem(Module):
     has_aux: bool = dataclasses.field(default=False, metadata=STATIC)
 
     def __post_init__(self) -> None:
-        inputs.choice("has_aux", self.has_aux, (False, True))
-        inputs.function("g", self.g)
-        for name in ("h", "phi", "sampler", "perturb"):
+        inputs.objective(self.g, self.h, self.phi, self.has_aux)
+        for name in ("sampler", "perturb"):
             inputs.function(name, getattr(self, name), optional=True)
         if self.penalty is not None:
             inputs.instance("penalty", self.penalty, Penalty, "bssm.L1(0.1)")
@@ -177,7 +177,8 @@ class Problem(Module):
 @jax.jit
 def _value(packed: Packed, x: PyTree) -> Array:
     problem, point = packed.unpack(), unwrapped(x)
-    value = (problem.g if problem.phi is None else problem.phi)(point, *problem.args)
+    function = problem.g if problem.phi is None else problem.phi
+    value = (zero if function is None else function)(point, *problem.args)
     value = value[0] if problem.has_aux else value
     if problem.phi is None and problem.h is not None:
         value -= problem.h(point, *problem.args)
@@ -187,7 +188,7 @@ def _value(packed: Packed, x: PyTree) -> Array:
     return value + problem.penalty.bind(layout, problem.args, Whole()).penalty(layout.ravel(x))
 
 
-@partial(jax.jit, static_argnums=2)
+@lifetimes.jit(2)
 def _sample(packed: Packed, key: Array, n: int) -> PyTree:
     return lax.stop_gradient(packed).unpack()._draw(jax.random.split(key, n))
 

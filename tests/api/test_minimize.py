@@ -248,3 +248,32 @@ def test_under_strict_promotion(x64, constraints):
 
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         assert jax.eval_shape(jax.grad(loss), jnp.ones(2, jnp.float32)).dtype == jnp.float32
+
+
+def test_a_concave_objective_needs_no_g():
+    problem = bssm.Problem(None, lambda x: x @ x, constraints=bssm.Box(-1, 2))
+    result = problem.minimize([-0.5, 0.5])
+    assert result.success and result.fun == problem.value([-1.0, 2.0]) == -5
+    with pytest.raises(TypeError, match="both None"):
+        bssm.minimize(None, None, 1.0)
+    with pytest.raises(ValueError, match="`has_aux`"):
+        bssm.minimize(None, jnp.square, 1.0, has_aux=True)
+
+
+@pytest.mark.slow
+def test_export_with_a_symbolic_batch():
+    def solve(target):
+        return bssm.minimize(lambda x, a: jnp.sum((x - a) ** 2), None, 0 * target, (target,)).x
+
+    def exported(function):
+        spec = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 2"), np.float32)
+        return jax.export.export(jax.jit(function))(spec)
+
+    targets = jnp.arange(6.0).reshape(3, 2)
+    assert_allclose(exported(jax.vmap(solve)).call(targets), targets, atol=1e-5)
+    with pytest.raises(ValueError, match=r"`x0` has the symbolic shape.*jax\.vmap"):
+        exported(solve)
+    with pytest.raises(ValueError, match=r"symbolic size.*jax\.vmap"):
+        exported(lambda A: bssm.minimize(lambda x: jnp.abs(A @ x).sum(), None, jnp.ones(2)).x)
+    with pytest.raises(ValueError, match="`starts` has the symbolic shape"):
+        exported(lambda starts: bssm.multistart(jnp.sum, None, starts).best.x)

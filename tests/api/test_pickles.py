@@ -56,3 +56,5 @@ def test_estimators_of_the_third_release_predict_and_clone():
     np.testing.assert_allclose(centres, [[0, 0], [10, 10]], atol=0.1)
     for name in ("regressor", "classifier", "kmeans"):
         assert clone(saved[name]).get_params() == saved[name].get_params()
+    refitted = saved["regressor"].set_params(alpha=1e-3).fit(X[:, :1], [5, -3])
+    np.testing.assert_allclose([*refitted.coef_, refitted.intercept_], [4, 1], atol=1e-2)

@@ -113,6 +113,39 @@ def test_optax_follows_an_objective_that_changes():
         assert_allclose(x, target, rtol=1e-6)
 
 
+def test_optax_leaves_frozen_parameters_where_they_are():
+    def phi(p):
+        return (p["a"] - p["b"]) ** 2 + (p["b"] - 5) ** 2
+
+    optimiser = optax.chain(optax.freeze({"a": True, "b": False}), bssm.as_optax())
+    path = train(optimiser, phi, {"a": jnp.ones(()), "b": jnp.ones(())}, 12, reuse=True)
+    assert (path["a"] == 1).all()
+    assert_allclose(path["b"][-1], 3, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_optax_respects_a_transformed_gradient():
+    optimiser = optax.chain(optax.add_decayed_weights(0.5), bssm.as_optax())
+    path = train(optimiser, lambda x: jnp.sum((x - 5) ** 2), jnp.zeros(2), 30, reuse=True)
+    assert_allclose(path[-1], 4, rtol=1e-4)
+
+
+def test_optax_refuses_to_be_masked():
+    optimiser, x = optax.masked(bssm.as_optax(), [True, False]), [jnp.ones(2), jnp.ones(2)]
+    with pytest.raises(ValueError, match=r"optax\.freeze"):
+        step(optimiser, lambda x: x[0] @ x[1], x, optimiser.init(x))
+
+
+@pytest.mark.parametrize("precision", [None, "highest"])
+def test_optax_takes_products_at_the_precision_of_the_caller(precision):
+    optimiser, x, A = bssm.as_optax(), jnp.ones(3), np.ones((7, 3), "f4")
+    with jax.default_matmul_precision(precision):
+        update = jax.jit(lambda x: step(optimiser, lambda x: (A @ x).sum(), x, optimiser.init(x)))
+        lines = update.lower(x).as_text().splitlines()
+    products = [line for line in lines if "dot_general" in line and "7x3" in line]
+    assert len(products) > 2 and {"HIGHEST" in line for line in products} == {bool(precision)}
+
+
 def test_optax_refuses_a_method_that_needs_the_split():
     with pytest.raises(ValueError, match="`method=DCA"):
         bssm.as_optax(bssm.DCA())

@@ -14,14 +14,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 from sklearn import cluster, datasets
 from sklearn.base import clone
+from sklearn.ensemble import BaggingClassifier
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.multiclass import OneVsRestClassifier
+from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import scale
 from sklearn.utils.estimator_checks import check_estimator
 
-from bssm_jax.estimators import KMeans, SparseClassifier, SparseRegressor
+from bssm_jax._base import lifetimes
+from bssm_jax.estimators import KMeans, SparseClassifier, SparseRegressor, _fitting
+from bssm_jax.problems import clustering
 from bssm_jax.problems._shared import padding
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
@@ -39,7 +44,9 @@ def logistic_lasso(alpha, rows):
 @slow
 @pytest.mark.filterwarnings("ignore:Only . of the . clusters", "ignore:Skipping check")
 @pytest.mark.parametrize(
-    "estimator", [SparseRegressor(), SparseClassifier(), KMeans(2, n_init=2, rounds=0)], ids=repr
+    "estimator",
+    [SparseRegressor(), SparseClassifier(), KMeans(2, n_init=2, rounds=0)],
+    ids=repr,
 )
 def test_scikit_learns_checks(estimator, monkeypatch):
     # The checks use many small shapes. With coarser padding they share a few programs.
@@ -102,7 +109,59 @@ def test_each_class_is_fitted_against_the_rest(compilations):
     assert_allclose(model.predict_proba(X), peer.predict_proba(X), atol=1e-5)
     assert_allclose(model.predict_proba(1e4 * X).sum(axis=1), 1)
     without = clone(model).fit(X, names, sample_weight=names != "setosa")
-    assert without.classes_.tolist() == ["versicolor", "virginica"]
+    assert_array_equal(without.classes_, IRIS.target_names)
+    pair = clone(model).fit(X[50:], names[50:])
+    assert_allclose(without.predict_proba(X), np.c_[0 * X[:, 0], pair.predict_proba(X)], atol=1e-5)
+    rare = np.arange(len(X)) == 0  # Some of the bags miss this row.
+    bags = BaggingClassifier(model, 6, random_state=0).fit(X, rare)
+    assert any(not fit.coef_.any() and fit.intercept_ < -50 for fit in bags.estimators_)
+    assert_allclose(bags.predict_proba(X).sum(axis=1), 1)
+
+
+def test_every_feature_that_was_kept_is_selected():
+    X = scale(FRAME)
+    model = SparseRegressor(0.01, penalty="mcp")
+    selector = SelectFromModel(model).fit(X, X[:, :3] @ [10, 1, 0.5])
+    assert selector.get_support(indices=True).tolist() == [0, 1, 2]
+    assert list(make_pipeline(model).named_steps) == ["sparseregressor"]
+
+
+@slow
+def test_signs_and_factors_are_those_of_the_lasso():
+    """A factor acts as the inverse of a column's scale."""
+    factors = np.linspace(0.2, 3, 10)
+    model = SparseRegressor(5.0, penalty="l1", positive=True, penalty_factor=factors.tolist())
+    peer = Lasso(5.0, positive=True, **TIGHT).fit(FRAME / factors, TARGET)
+    assert_allclose(clone(model).fit(FRAME, TARGET).coef_, peer.coef_ / factors, atol=1e-5)
+
+
+def test_a_device_without_float64_fits_in_float32(monkeypatch):
+    monkeypatch.setattr(_fitting, "_platform", lambda: "tpu")
+    with _fitting.precision_of(np.zeros(1, np.float64)):
+        assert not jax.enable_x64.value
+
+
+def test_the_programs_of_old_shapes_are_dropped(compilations):
+    double = lifetimes.jit()(lambda x: 2 * x)
+
+    def compiles(key):
+        compilations.clear()
+        with lifetimes.while_recent(key):
+            double(np.float32(1))
+        return bool(compilations)
+
+    assert compiles("first") and not compiles("first")
+    assert all(map(compiles, range(lifetimes._RECENT_GROUPS)))
+    assert not compiles(0) and compiles("first")
+
+
+def test_seeds_take_no_sum_in_an_open_order_on_a_gpu():
+    def seeds(points):
+        return clustering(points, 3).sample(jax.random.key(0), 2)
+
+    points = jax.ShapeDtypeStruct((5000, 2), np.float32)
+    program = jax.export.export(jax.jit(seeds), platforms=["cuda"])(points)
+    assert "stablehlo.scatter" not in program.mlir_module()
 
 
 @slow
@@ -183,6 +242,9 @@ def test_a_failed_run_warns():
         (SparseRegressor(penalty="l2"), ValueError, "penalty"),
         (SparseRegressor(fit_intercept="yes"), TypeError, "fit_intercept"),
         (SparseClassifier(penalty="scad", gamma=1), ValueError, "gamma"),
+        (SparseRegressor(positive="yes"), TypeError, "positive"),
+        (SparseRegressor(penalty_factor=[1, 1]), ValueError, "penalty_factor.*3 columns"),
+        (SparseClassifier(penalty_factor=[1, -1, 1]), ValueError, "penalty_factor"),
         (KMeans(0), ValueError, "n_clusters"),
         (KMeans(4), ValueError, "n_samples=3"),
         (KMeans(2, n_init="many"), ValueError, "n_init"),

@@ -1,7 +1,9 @@
 """`sparse_regression`, against scikit-learn and the penalties' own thresholding rules."""
 
+import dataclasses
 import pickle
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from regression import correlated, objective
 from sklearn.linear_model import Lasso, LogisticRegression
 
+import bssm_jax as bssm
 from bssm_jax.problems import sparse_regression
 
 slow = pytest.mark.slow
@@ -133,6 +136,43 @@ def test_mcp_finds_the_support_and_a_duplicate_changes_nothing(dtype):
     assert problem.multistart(jax.random.key(0), 2).runs.success.all()
 
 
+def by_cvxpy(loss, data, y, alpha, factors, positive):
+    coef, intercept = cp.Variable(data.shape[1], nonneg=positive), cp.Variable()
+    fitted = data @ coef + intercept
+    terms = (fitted - y) ** 2 / 2 if loss == "squared" else cp.exp(fitted) - cp.multiply(y, fitted)
+    problem = cp.Problem(cp.Minimize(cp.mean(terms) + alpha * factors @ cp.abs(coef)))
+    problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    return np.append(coef.value, intercept.value), problem.value
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize(
+    ("loss", "positive"), [("poisson", False), pytest.param("squared", True, marks=slow)]
+)
+def test_factors_signs_and_counts(dtype, loss, positive):
+    rng, data = np.random.default_rng(0), X.copy()
+    data[:, 7], data[:, 9] = -data[:, 6], data[:, 8]
+    factors = rng.uniform(0.5, 2, 300)
+    factors[[3, 100]], factors[6:8] = 0, 1
+    signal = data[:, [7, 8, 50]] @ [0.6, 0.4, -0.5]
+    y = rng.poisson(np.exp(1 + signal)) if loss == "poisson" else signal + 0.3 * Y
+    options = {"penalty": "l1", "loss": loss, "positive": positive, "penalty_factor": factors}
+    result = sparse_regression(data, y, 0.2, **options).minimize()
+    expected, least = by_cvxpy(loss, data, y, 0.2, factors, positive)
+    assert result.success and result.criticality < 1e-3 and (result.x.coef.min() >= 0) == positive
+    assert_allclose(result.fun, least, rtol=1e-5)
+    fits = (data @ x[:-1] + x[-1] for x in (np.append(*result.x), expected))
+    assert_allclose(*fits, atol=1e-3 if dtype == np.float32 else 1e-5)
+
+
+@slow
+def test_a_problem_that_was_changed_is_solved_as_it_stands():
+    problem = sparse_regression(X[:, :5], Y, 0.01, penalty="l1", intercept=False)
+    result = dataclasses.replace(problem, constraints=bssm.Box(0)).minimize()
+    fit = lasso(X[:, :5], Y, 0.01, positive=True, fit_intercept=False)
+    assert_allclose(result.x.coef, fit.coef_, atol=1e-4)
+
+
 SHAPES = {
     "mcp": lambda t: np.where(t < 3, t - t**2 / 6, 1.5),
     "scad": lambda t: np.where(
@@ -147,17 +187,16 @@ SHAPES = {
 @pytest.mark.parametrize("penalty", [*SHAPES, "l1-l2"])
 def test_orthogonal_columns_are_thresholded(penalty):
     target = np.array([0.3, -0.9, 1.4, 2.5, -5])
-    problem = sparse_regression(
-        5**0.5 * np.eye(5), 5**0.5 * target, 1, penalty=penalty, intercept=False
-    )
+    factors = np.ones(5) if penalty == "l1-l2" else np.array([0, 0.5, 1, 0.8, 1])
+    options = {"penalty": penalty, "intercept": False, "penalty_factor": factors}
+    problem = sparse_regression(5**0.5 * np.eye(5), 5**0.5 * target, 1, **options)
     if penalty == "l1-l2":  # Lou and Yan (2018)
         soft = np.sign(target) * np.maximum(abs(target) - 1, 0)
         expected = soft * (1 + 1 / np.linalg.norm(soft))
     else:
         grid = np.linspace(-6, 6, 120_001)
-        expected = grid[
-            np.argmin((grid - target[:, None]) ** 2 / 2 + SHAPES[penalty](abs(grid)), 1)
-        ]
+        penalties = factors[:, None] * SHAPES[penalty](abs(grid))
+        expected = grid[np.argmin((grid - target[:, None]) ** 2 / 2 + penalties, 1)]
     assert_allclose(problem.minimize().x.coef, expected, atol=2e-4)
 
 
@@ -187,6 +226,12 @@ def test_alpha_is_tuned_by_gradient(x64):
         ({"alpha": -1}, "`alpha`"),
         ({"penalty": "scad", "gamma": 1}, "`gamma`"),
         ({"penalty": "ridge"}, "`penalty`"),
+        ({"y": [1, -2], "loss": "poisson"}, "`y` has -2 in row 1.*negative"),
+        ({"y": [0, 0], "loss": "poisson"}, "Every count"),
+        ({"penalty_factor": [1, 1, 1]}, "`penalty_factor` has shape.*2 columns"),
+        ({"penalty_factor": [1, -1]}, "`penalty_factor` has -1"),
+        ({"penalty_factor": [np.inf, 1]}, "`penalty_factor` has inf"),
+        ({"positive": "yes"}, "`positive`"),
     ],
 )
 def test_bad_input(changes, match):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from bssm_jax._base import lifetimes
 from bssm_jax._base.numerics import dot, eps
 from bssm_jax._objective.objective import Curved
 from bssm_jax._schedules.blocks import Blocks, by_platform
@@ -107,7 +108,7 @@ class Clustering(Partition):
             return blocks.map(find, (points,), _nearest.width(blocks, centres))
 
         labels = by_platform(label)
-        busy = jax.ops.segment_sum(weights, labels, self.k) > 0
+        busy = jax.ops.segment_max(weights, labels, self.k) > 0
         return busy, self._costs(centres[labels])
 
     def _costs(self, model: Array) -> Array:
@@ -130,7 +131,7 @@ def _phi(x: Array, points: Array, weights: Array) -> Array:
     return _curved(None, x, points, weights).value
 
 
-@jax.jit
+@lifetimes.jit()
 def _ball(points: Array) -> _nearest.Ball:
     return _nearest.Ball.around(lax.stop_gradient(points))
 
@@ -176,7 +177,7 @@ def _totals(
     return blocks.sum(of_block, (points, weights), _nearest.width(blocks, centres))
 
 
-@jax.jit
+@lifetimes.jit()
 def _labels(x: Array, points: Array) -> Array:
     centres, points = lax.stop_gradient((x.astype(points.dtype), points))
 

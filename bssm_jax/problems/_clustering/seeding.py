@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 
 from bssm_jax._base.numerics import dot, eps, ratio
-from bssm_jax._schedules.blocks import by_platform
+from bssm_jax._schedules.blocks import Blocks, by_platform
 from bssm_jax.problems._clustering import nearest as _nearest
 from bssm_jax.problems._shared import robust
 from bssm_jax.problems._shared.splits import is_least
@@ -131,7 +131,14 @@ def _importance(squares: Array, weights: Array) -> Array:
     share = weights / jnp.sum(weights)
     remoteness = jnp.log2(ratio(squares, robust.typical(squares, share))) / 2
     shells = jnp.clip(remoteness, 0, _SHELLS - 1).astype(jnp.int32)
-    mass = jax.ops.segment_sum(share, shells, _SHELLS)
+
+    def by_shell(blocks: Blocks) -> Array:
+        if blocks.on_cpu:
+            return jax.ops.segment_sum(share, shells, _SHELLS)
+        # An accelerator scatters in no fixed order, so the same key could draw other seeds.
+        return jnp.sum(jnp.where(shells[None] == jnp.arange(_SHELLS)[:, None], share[None], 0), 1)
+
+    mass = by_platform(by_shell)
     return share + ratio(share, mass[shells]) / _SHELLS
 
 

@@ -1,6 +1,5 @@
 """The columns of a regression's X, as rows, with their weighted means and mean squares."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bssm_jax._base import inputs
+from bssm_jax._base import inputs, lifetimes
 from bssm_jax.problems._shared import data, padding, sparse
 from bssm_jax.problems._shared.sparse import Sparse
 
@@ -73,17 +72,18 @@ def _on_host(
     length = shape[0] * shape[1] * dtype.itemsize
     raw = np.empty(length + _ALIGNMENT, np.uint8)
     features = raw[-raw.ctypes.data % _ALIGNMENT :][:length].view(dtype).reshape(shape[::-1])
-    features[:n, :m], features[:n, m:], features[n:] = X.T, 0, 0
+    features[:n, m:], features[n:] = 0, 0
     shares, (means, offsets, squares) = _shares(weights), np.zeros((3, shape[1]), dtype)
     step = max(1, _BLOCK // m)
     for first in range(0, n, step):
         block = slice(first, min(first + step, n))
+        features[block, :m] = X[:, block].T
         _, means[block], squares[block] = _centred(features[block, :m], shares, intercept)
     padded: Any = np.pad(shares, (0, shape[0] - m))
     return Columns(features, padded, means, offsets, squares)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@lifetimes.jit(2, 3)
 def _on_device(X: Array, weights: Array, intercept: bool, shape: tuple[int, ...]) -> Columns:
     rows, columns = ((0, new - old) for new, old in zip(shape, X.shape, strict=True))
     features = jnp.pad(X.T.astype(weights.dtype), (columns, rows))
@@ -93,7 +93,7 @@ def _on_device(X: Array, weights: Array, intercept: bool, shape: tuple[int, ...]
     return Columns(features, shares, means, jnp.zeros_like(means), squares)
 
 
-@partial(jax.jit, static_argnums=2)
+@lifetimes.jit(2)
 def _of_sparse(X: Sparse, weights: Array, intercept: bool) -> Columns:
     """X has at most one nonzero entry in a place.
 

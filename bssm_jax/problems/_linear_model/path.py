@@ -1,4 +1,4 @@
-"""The start of a sparse regression: follow alpha down from where every coefficient is zero.
+"""The path of a sparse regression: follow alpha down from where every coefficient is zero.
 
 A cold start at a small alpha takes in many features at once, and a concave penalty keeps the
 wrong ones. Each stage works on the support and the features that are nearest to joining it.
@@ -15,12 +15,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax._api.minimize import minimize
-from bssm_jax._base.numerics import ratio, scatter_like
-from bssm_jax._base.pytree import select
+from bssm_jax._base import lifetimes
+from bssm_jax._base.numerics import length, ratio, scatter_like
+from bssm_jax._base.pytree import is_traced, select
 from bssm_jax.constraints.penalties import L1
 from bssm_jax.problems._linear_model.model import Coefficients, Model
 from bssm_jax.problems._shared import padding
 from bssm_jax.problems._shared.sparse import Sparse
+from bssm_jax.results import Result, Status
 
 _STAGE = 0.6  # of the last alpha; with longer strides, the wrong features get in
 _LOOSE = 3e-3, 5e-4, 1e-4  # rtols: on the way down, on a detour, and where values are compared
@@ -42,52 +44,69 @@ class _Fit(NamedTuple):
     level: Array
     gradient: Array  # of the loss
     value: Array
+    critical: Array  # whether its solve succeeded, and no column that it left out would gain
 
 
 class _Path(NamedTuple):
     fit: _Fit
     best: _Fit  # among those for the true penalty
+    distinct: Array  # the columns that may be used
     alpha: Array
     leg: Array  # of `_WIDTHS`, once alpha has arrived
     stages: Array
-    steps: Array  # of the solver, in all the stages
+    counts: Array  # the steps and the evaluations of the solver, in all the stages
     complete: Array  # whether the last stage of all has left out no feature
     done: Array
 
 
-@jax.jit
-def follow(model: Model) -> tuple[Coefficients, Array]:
-    """The end of the path, and the steps that it took."""
-    model = lax.stop_gradient(model)
-    level = _level(model)
-    gradient = model.correlations(jax.grad(model.loss)(jnp.zeros_like(model.y), level))
-    distinct, best = _distinct(model, gradient), jnp.argmax(jnp.abs(gradient))
-    coef = jnp.zeros_like(gradient)
-    if model.penalty == "l1-l2":  # which may charge nothing for one feature, so 0 is a trap
-        coef = coef.at[best].set(-gradient[best] / model.spreads[best] ** 2)
-    top = ratio(jnp.abs(gradient[best]), model.slope(jnp.ones_like(level)))
-    fit, none, no = _Fit(coef, level, gradient, level + jnp.inf), jnp.int32(0), jnp.array(False)
-    path = _Path(fit, fit, top, none, none, none, no, no)
-
-    sizes = _sizes(model)
+def follow(model: Model) -> Result:
+    """The end of the path. It is a success only if it is critical in all the columns."""
+    model = lax.stop_gradient(model) if is_traced(model) else model
+    path, sizes = _begin(model), _sizes(model)
     for size in sizes:
-
-        def going(path: _Path, size: int = size) -> Array:
-            fits = size == sizes[-1] or jnp.count_nonzero(path.fit.coef) <= int(_FULL * size)
-            return ~path.done & (path.stages < _MOST_STAGES) & fits
-
-        path = lax.while_loop(going, partial(_stage, model, distinct, size), path)
-    intercept = path.fit.level - jnp.sum(model.means * path.fit.coef)
-    return Coefficients(path.fit.coef, intercept), path.steps
+        is_last = size == sizes[-1]
+        path, result = _advance(model, path, size, is_last)
+        # A size that no fit needs is then never compiled.
+        if is_last or (not is_traced(path) and jax.device_get(path.done)):
+            break
+    return result
 
 
-def _level(model: Model) -> Array:
-    """The best constant prediction."""
-    if not model.intercept:
-        return jnp.zeros_like(model.alpha)
-    if model.logistic:
-        return jnp.log(model.mean(1 + model.y) / model.mean(1 - model.y))
-    return model.mean(model.y)
+@lifetimes.jit()
+def _begin(model: Model) -> _Path:
+    level = model.level()
+    gradient = model.correlations(jax.grad(model.loss)(jnp.zeros_like(model.y), level))
+    # A penalised feature joins where alpha falls below this.
+    joining = ratio(model.pull(gradient), model.slope(jnp.ones_like(level)))
+    coef, best = jnp.zeros_like(gradient), jnp.argmax(joining)
+    if model.penalty == "l1-l2":  # which may charge nothing for one feature, so 0 is a trap
+        curvature = model.spreads[best] ** 2 * jnp.maximum(model.curvature(), 1)
+        coef = coef.at[best].set(jnp.where(joining[best] > 0, -gradient[best] / curvature, 0))
+    none, no = jnp.int32(0), jnp.array(False)
+    fit, counts = _Fit(coef, level, gradient, level + jnp.inf, no), jnp.zeros(2, jnp.int32)
+    return _Path(fit, fit, _distinct(model, gradient), joining[best], none, none, counts, no, no)
+
+
+@lifetimes.jit(2, 3)
+def _advance(model: Model, path: _Path, size: int, is_last: bool) -> tuple[_Path, Result]:
+    """The stages for which a working set of this size has room, and the result so far."""
+
+    def going(path: _Path) -> Array:
+        fits = is_last or jnp.count_nonzero(path.fit.coef) <= int(_FULL * size)
+        return ~path.done & (path.stages < _MOST_STAGES) & fits
+
+    path = lax.while_loop(going, partial(_stage, model, size), path)
+    return path, _result(model, path)
+
+
+def _result(model: Model, path: _Path) -> Result:
+    coef, level, gradient, value, critical = path.fit
+    slope, gradient = model.slope(model.alpha), gradient - jax.grad(model.relief)(coef)
+    status = jnp.int32(jnp.where(path.done & critical, Status.CONVERGED, Status.MAX_STEPS))
+    target = coef - gradient
+    proximal = jnp.sign(target) * jnp.maximum(model.pull(-target) - slope, 0)
+    x = Coefficients(coef, level - jnp.sum(model.means * coef))
+    return Result(x, value, status, *path.counts, length(coef - proximal), None)
 
 
 def _sizes(model: Model) -> list[int]:
@@ -102,13 +121,13 @@ def _sizes(model: Model) -> list[int]:
     return [min(size, features) for size in sizes]
 
 
-def _stage(model: Model, distinct: Array, size: int, path: _Path) -> _Path:
+def _stage(model: Model, size: int, path: _Path) -> _Path:
     alpha = jnp.maximum(_STAGE * path.alpha, model.alpha)
     width = jnp.array(_WIDTHS, alpha.dtype).at[path.leg].get(mode="clip")
     true = (alpha == model.alpha) & (width == 1)
     rtol = jnp.where(alpha > model.alpha, _LOOSE[0], jnp.where(true, _LOOSE[2], _LOOSE[1]))
     rtol = jnp.where(path.complete, tolerance(model), rtol)
-    fit, complete, steps = _solve(model, distinct, size, path.fit, alpha, width, rtol)
+    fit, complete, counts = _solve(model, path.distinct, size, path.fit, alpha, width, rtol)
 
     better = true & (path.complete | (fit.value <= path.best.value))
     best = select(better, fit, path.best)
@@ -119,19 +138,21 @@ def _stage(model: Model, distinct: Array, size: int, path: _Path) -> _Path:
     )
     complete = (complete | ~better) & (leg >= len(_WIDTHS))
     fit = select(true, best, fit)
-    counts = path.stages + 1, path.steps + steps
-    return _Path(fit, best, alpha, leg, *counts, complete, path.complete & complete)
+    counts = path.stages + 1, path.counts + counts
+    return _Path(fit, best, path.distinct, alpha, leg, *counts, complete, path.complete & complete)
 
 
 def _solve(
     model: Model, distinct: Array, size: int, fit: _Fit, alpha: Array, width: Array, rtol: Array
 ) -> tuple[_Fit, Array, Array]:
-    """The fit on a working set, whether that left out nothing it had room for, and the steps."""
+    """The fit on a working set, whether that left out nothing it had room for, and its counts."""
     chosen, part, slope = jnp.arange(fit.coef.size), model, model.slope(alpha) / width
     if size < fit.coef.size:
-        promise = jnp.where(distinct, jnp.abs(fit.gradient), 0)
-        chosen = lax.top_k(jnp.where(fit.coef != 0, jnp.inf, promise), size)[1]
-        part = model._replace(features=jnp.asarray(model.features)[chosen])
+        promise = model.pull(fit.gradient)
+        if model.factors is not None:  # The unpenalised columns come right after the support.
+            promise = ratio(promise, model.factors, jnp.finfo(promise.dtype).max)
+        promise = jnp.where(fit.coef != 0, jnp.inf, jnp.where(distinct, promise, 0))
+        part = model.on(chosen := lax.top_k(promise, size)[1])
     # The unknowns are the coefficients of standardised columns, and the change of the level.
     stretch = jnp.where(distinct, 1 / model.spreads, 0)[chosen]
     result = minimize(
@@ -139,15 +160,20 @@ def _solve(
         _stage_relief,
         Coefficients((fit.coef * model.spreads)[chosen], jnp.zeros_like(alpha)),
         (part._replace(alpha=alpha), stretch, fit.level, width),
-        penalty=L1(Coefficients(slope * stretch, 0.0)),
+        constraints=model.signs(),
+        penalty=L1(Coefficients(part.slope(alpha) / width * stretch, 0.0)),
         rtol=rtol,
     )
     found, level = stretch * result.x.coef, fit.level + result.x.intercept
     gradient = model.correlations(jax.grad(model.loss)(part.centred(found), level))
-    left_out = jnp.where(distinct, jnp.abs(gradient), 0).at[chosen].set(0)
+    pull = model.pull(gradient)
+    left_out = jnp.where(distinct & jnp.zeros_like(distinct).at[chosen].set(True), 0, pull)
     coef = jnp.zeros_like(fit.coef).at[chosen].set(found)
-    complete = jnp.all(left_out <= slope) | jnp.all(found != 0)
-    return _Fit(coef, level, gradient, result.fun), complete, result.nit
+    complete = jnp.all(jnp.where(distinct, left_out, 0) <= slope) | jnp.all(found != 0)
+    # A duplicate is pulled just as hard as the column that stands for it.
+    critical = result.success & jnp.all(left_out <= slope * jnp.where(distinct, 1, 1 + _ALIKE))
+    fit = _Fit(coef, level, gradient, result.fun, critical)
+    return fit, complete, jnp.stack([result.nit, result.nfev]).astype(jnp.int32)
 
 
 def _stage_loss(x: Coefficients, part: Model, stretch: Array, level: Array, _: Array) -> Array:
@@ -161,8 +187,11 @@ def _stage_relief(x: Coefficients, part: Model, stretch: Array, _: Array, width:
 def _distinct(model: Model, gradient: Array) -> Array:
     """One of each set of equal columns. They would share a weight, and each pay the penalty."""
     probe = model.shares * scatter_like(model.y)
-    marks = jnp.abs(jnp.stack([gradient, model.correlations(probe)]))
+    marks = jnp.stack([gradient, model.correlations(probe)])
+    marks = marks if model.positive else jnp.abs(marks)  # Under a sign, −a is no copy of a.
+    if model.factors is not None:  # Of two copies with other factors, the penalty picks one.
+        marks = jnp.concatenate([marks, model.factors[None]])
     order = jnp.argsort(marks[1])
     marks = marks[:, order]
-    same = jnp.all(jnp.abs(jnp.diff(marks)) <= _ALIKE * marks[:, 1:], axis=0)
+    same = jnp.all(jnp.abs(jnp.diff(marks)) <= _ALIKE * jnp.abs(marks[:, 1:]), axis=0)
     return jnp.ones(order.shape, bool).at[order[1:]].set(~same)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jax import Array, lax
 
+from bssm_jax._base import lifetimes
 from bssm_jax._base.batching import in_any_lane
 from bssm_jax._base.pytree import STATIC, Packed, PyTree, is_traced, select
 from bssm_jax.constraints.convert import as_constraints
@@ -92,7 +93,7 @@ def _employed(problem: Partition, result: Result, options: dict[str, Any]) -> Re
     return result
 
 
-@jax.jit
+@lifetimes.jit()
 def _traced_restarts(packed: Packed, result: Result) -> Result:
     problem, options = packed.unpack()
 
@@ -113,7 +114,7 @@ def _restart(problem: Partition, options: dict[str, Any], old: Result) -> Result
 
 
 @own_work
-@jax.jit
+@lifetimes.jit()
 def _has_idle(problem: Partition, result: Result) -> Array:
     problem, result = lax.stop_gradient((problem, result))
     busy, costs = problem._assign(result.x)
@@ -121,7 +122,7 @@ def _has_idle(problem: Partition, result: Result) -> Array:
 
 
 @own_work
-@jax.jit
+@lifetimes.jit()
 def _moved(problem: Partition, x: Array) -> Array:
     """x with each idle model in turn at the best of some costly rows, if it gains there."""
     problem, x = lax.stop_gradient((problem, x))
@@ -144,7 +145,7 @@ def _moved(problem: Partition, x: Array) -> Array:
 
 
 @own_work
-@jax.jit
+@lifetimes.jit()
 def _joined(old: Result, new: Result, max_steps: int | None) -> Result:
     """Both runs as one, in which the move is a step, if the second gained within the budget."""
     first = old.nit + 1
@@ -159,7 +160,7 @@ def _joined(old: Result, new: Result, max_steps: int | None) -> Result:
 
 
 @own_work
-@jax.jit
+@lifetimes.jit()
 def _with_best(many: MultiResult, best: Result) -> MultiResult:
     """`best` in place of the best run, which it continues."""
     same = (many.runs.fun == many.best.fun) & (many.runs.status == many.best.status)

@@ -1,11 +1,10 @@
 """Middles and sizes of data, which neither far rows nor rows of weight 0 can upset."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bssm_jax._base import lifetimes
 from bssm_jax._base.numerics import dot, ratio, sqrt
 from bssm_jax._schedules.blocks import Blocks, by_platform
 
@@ -61,7 +60,7 @@ def sample_size(k: int) -> int:
     return max(_SAMPLE, 2 * k)
 
 
-@partial(jax.jit, static_argnums=2)
+@lifetimes.jit(2)
 def cluster_radius(points: Array, weights: Array, k: int) -> Array:
     """The typical distance to the nearest of k centres, each put as far as can be from the rest.
 
