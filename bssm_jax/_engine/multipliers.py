@@ -50,12 +50,12 @@ def wanted_errors(task: Task, run: Run) -> Tolerances:
     # Nor is there any where rounding keeps one descent after another from taking a step.
     progress &= (run.nit > run.outer.updated) | (run.outer.decisions < int(outer.LEAP))
     # A larger penalty keeps closing the gap, but it magnifies rounding and slows the descents.
-    early = (run.nit < PATIENCE) & (duals.penalty[1] < eps(run.point.x) ** -0.5)
+    is_cheap = (run.nit < PATIENCE) & (progress | (duals.penalty[1] < eps(run.point.x) ** -0.5))
     # A gradient that a large penalty has left is worth a few descents with a smaller one.
     stiff = (duals.penalty[0] > STIFF) & (run.outer.decisions < int(outer.LEAP))
     wanted = Tolerances(
         rows=jnp.where(progress, FINER * accepted.rows, accepted.rows),
-        gap=jnp.where(progress | early, FINER * accepted.gap, accepted.gap),
+        gap=jnp.where(is_cheap, FINER * accepted.gap, accepted.gap),
         gradient=jnp.where(stiff, accepted.gradient / outer.LEAP, accepted.gradient),
     )
     # The run that gave a warm start has already settled for what it could reach at this point.

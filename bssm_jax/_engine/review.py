@@ -11,6 +11,7 @@ from bssm_jax._base.kernels import computed_once
 from bssm_jax._base.numerics import dot, eps, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._engine import kkt, multipliers, resume
+from bssm_jax._engine.newton import LONG
 from bssm_jax._engine.kkt import Residuals
 from bssm_jax._engine.multipliers import FUNNEL, INEXACT, PATIENCE, STIFF
 from bssm_jax._engine.outer import Outcome
@@ -25,14 +26,18 @@ _MOST_DECISIONS = 200
 
 def revise(task: Task, before: Run, check: Check) -> tuple[Run, Evidence]:
     """The run, ready to go on, and the evidence. `before` is that run before its check."""
-    run, go = check.run, computed_once(_needs_measuring(task, before, check))
+    run, is_due = check.run, _needs_measuring(task, before, check)
+    # A long run may be creeping into kinks as written. It is measured only to see if that is so.
+    may_creep = (before.phase == PAUSED) & ~before.outer.begun & (run.nit >= LONG)
+    go = computed_once(is_due | may_creep)
     newton = None if check.newton is None else jnp.where(check.ended, check.newton, 0)
     # Without the barriers, XLA copies these formulas into the kernel of every scalar of the state,
     # and takes twice as long to compile.
     measured = lax.optimization_barrier(kkt.measure(task, run, newton, go))
     seen = _evidence(task, before, check, measured)
     outcome = _outcome(task, before, check, measured, seen)
-    begins = _begins(task, check, seen)
+    begins = _begins(task, check, seen, may_creep & (measured.stationarity > _ROUGH))
+    go &= is_due | begins
     run, seen, outcome, begins, go = lax.optimization_barrier((run, seen, outcome, begins, go))
 
     onward = resume.onward(task, run, measured, outcome, begins, newton)
@@ -48,12 +53,17 @@ def revise(task: Task, before: Run, check: Check) -> tuple[Run, Evidence]:
     point = select(outcome.strayed & ~seen.is_unbounded, after.point, solution)
     after = after._replace(point=point, nfev=run.nfev + measured.nfev)
     after = after.with_outer(decisions=decisions, updated=run.nit)
+    # A long run that meets its blocks may pass the tests well before it comes to rest.
+    is_nearly_done = (run.nit >= PATIENCE) & (seen.complementarity <= 1)
+    soon = jnp.minimum(after.pause, run.nit + LONG)
+    after = after._replace(pause=jnp.where(is_nearly_done, soon, after.pause))
     if run.warm is not None:
         # A warm start has failed if its first descent strays, or if the units are far from its own.
         unfit = resume.is_unfit(task, run, measured) & (measured.error > _ROUGH)
         unfit |= measured.row_error > FUNNEL
         unfit = outcome.strayed | (unfit & ~run.outer.has_units & ~seen.is_optimal)
         after = after._replace(warm=run.warm._replace(is_used=run.is_warm & ~unfit))
+    run = run._replace(nfev=jnp.where(may_creep, after.nfev, run.nfev))
     return select(go, (after, seen), (run, check.evidence))
 
 
@@ -67,11 +77,11 @@ def _needs_measuring(task: Task, before: Run, check: Check) -> Array:
     return (check.ended & (begun | ~plain)) | paused | (before.phase == UPDATE)
 
 
-def _begins(task: Task, check: Check, seen: Evidence) -> Array:
-    """Most kinks stay as written until they stop the run."""
+def _begins(task: Task, check: Check, seen: Evidence, creeps: Array) -> Array:
+    """Most kinks stay as written until they stop the run, or keep its gradient from falling."""
     run, unsolved = check.run, (seen.stationarity > 1) | (seen.complementarity > 1)
     held = multipliers.is_held_by_kinks(run) | (check.ended & (unsolved | run.point.parts.tied))
-    return ~run.outer.begun & (held | task.model.begins_at_once)
+    return ~run.outer.begun & (held | creeps | task.model.begins_at_once)
 
 
 def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evidence:
