@@ -11,9 +11,9 @@ from bssm_jax._base.kernels import computed_once
 from bssm_jax._base.numerics import dot, eps, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._engine import kkt, multipliers, resume
-from bssm_jax._engine.newton import LONG
 from bssm_jax._engine.kkt import Residuals
 from bssm_jax._engine.multipliers import FUNNEL, INEXACT, PATIENCE, STIFF
+from bssm_jax._engine.newton import LONG
 from bssm_jax._engine.outer import Outcome
 from bssm_jax._engine.sizes import FINER, SLACK
 from bssm_jax._engine.state import PAUSED, UPDATE, Check, Run

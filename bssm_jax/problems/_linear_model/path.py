@@ -7,6 +7,7 @@ Where the support is a large part of the rows, local minima abound. The path the
 through wider penalties p(|w| / width), which are nearer to convex, and keeps what that gains.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -14,12 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._api.minimize import minimize
 from bssm_jax._base import lifetimes
 from bssm_jax._base.numerics import length, ratio, scatter_like
 from bssm_jax._base.pytree import is_traced, select
-from bssm_jax.constraints.penalties import L1
 from bssm_jax.problems._linear_model.model import Coefficients, Model
+from bssm_jax.problems._linear_model.working_set import ALIKE, Fit, solve
 from bssm_jax.problems._shared import padding
 from bssm_jax.problems._shared.sparse import Sparse
 from bssm_jax.results import Result, Status
@@ -29,9 +29,9 @@ _LOOSE = 3e-3, 5e-4, 1e-4  # rtols: on the way down, on a detour, and where valu
 _WIDTHS = 1, 3, 1.7, 1, 2, 1  # two detours, which lower φ by about 5% there
 _CROWDED = 0.25  # of the rows; a smaller support gains nothing by them
 _FULL = 0.75  # of a working set; a larger support leaves too little room for new features
+_SETS = 0.25, 1  # the sizes of the working sets, as shares of the largest
 _MOST_STAGES = 64  # they span ten orders of magnitude
 _SMALL = 2**15  # entries of X; below this, choosing features costs more than using them all
-_ALIKE = 1e-5  # the relative difference up to which two columns' products show a duplicate
 
 
 def tolerance(model: Model) -> float:
@@ -39,17 +39,9 @@ def tolerance(model: Model) -> float:
     return 2e-6 if model.y.dtype == jnp.float32 else 1e-8
 
 
-class _Fit(NamedTuple):
-    coef: Array
-    level: Array
-    gradient: Array  # of the loss
-    value: Array
-    critical: Array  # whether its solve succeeded, and no column that it left out would gain
-
-
 class _Path(NamedTuple):
-    fit: _Fit
-    best: _Fit  # among those for the true penalty
+    fit: Fit
+    best: Fit  # among those for the true penalty
     distinct: Array  # the columns that may be used
     alpha: Array
     leg: Array  # of `_WIDTHS`, once alpha has arrived
@@ -75,15 +67,17 @@ def follow(model: Model) -> Result:
 @lifetimes.jit()
 def _begin(model: Model) -> _Path:
     level = model.level()
-    gradient = model.correlations(jax.grad(model.loss)(jnp.zeros_like(model.y), level))
+    fit = Fit.at(model, jnp.zeros_like(model.means), level, jnp.zeros_like(model.y))
+    gradient = fit.gradient
     # A penalised feature joins where alpha falls below this.
     joining = ratio(model.pull(gradient), model.slope(jnp.ones_like(level)))
-    coef, best = jnp.zeros_like(gradient), jnp.argmax(joining)
+    best = jnp.argmax(joining)
     if model.penalty == "l1-l2":  # which may charge nothing for one feature, so 0 is a trap
         curvature = model.spreads[best] ** 2 * jnp.maximum(model.curvature(), 1)
-        coef = coef.at[best].set(jnp.where(joining[best] > 0, -gradient[best] / curvature, 0))
+        coef = fit.coef.at[best].set(jnp.where(joining[best] > 0, -gradient[best] / curvature, 0))
+        fit = Fit.at(model, coef, level, model.centred(coef))
     none, no = jnp.int32(0), jnp.array(False)
-    fit, counts = _Fit(coef, level, gradient, level + jnp.inf, no), jnp.zeros(2, jnp.int32)
+    counts = jnp.zeros(2, jnp.int32)
     return _Path(fit, fit, _distinct(model, gradient), joining[best], none, none, counts, no, no)
 
 
@@ -100,7 +94,7 @@ def _advance(model: Model, path: _Path, size: int, is_last: bool) -> tuple[_Path
 
 
 def _result(model: Model, path: _Path) -> Result:
-    coef, level, gradient, value, critical = path.fit
+    coef, level, _, gradient, value, critical = path.fit
     slope, gradient = model.slope(model.alpha), gradient - jax.grad(model.relief)(coef)
     status = jnp.int32(jnp.where(path.done & critical, Status.CONVERGED, Status.MAX_STEPS))
     target = coef - gradient
@@ -117,8 +111,7 @@ def _sizes(model: Model) -> list[int]:
         return [features]
     # A support seldom outgrows the rows. If it does, the solve from this start goes on from there.
     most = min(n, m)
-    sizes = [most] if most * m <= 4 * _SMALL else [most // 4 + 1, most]
-    return [min(size, features) for size in sizes]
+    return sorted({min(math.ceil(share * most), features) for share in _SETS})
 
 
 def _stage(model: Model, size: int, path: _Path) -> _Path:
@@ -127,7 +120,7 @@ def _stage(model: Model, size: int, path: _Path) -> _Path:
     true = (alpha == model.alpha) & (width == 1)
     rtol = jnp.where(alpha > model.alpha, _LOOSE[0], jnp.where(true, _LOOSE[2], _LOOSE[1]))
     rtol = jnp.where(path.complete, tolerance(model), rtol)
-    fit, complete, counts = _solve(model, path.distinct, size, path.fit, alpha, width, rtol)
+    fit, complete, counts = solve(model, path.distinct, size, path.fit, alpha, width, rtol)
 
     better = true & (path.complete | (fit.value <= path.best.value))
     best = select(better, fit, path.best)
@@ -142,48 +135,6 @@ def _stage(model: Model, size: int, path: _Path) -> _Path:
     return _Path(fit, best, path.distinct, alpha, leg, *counts, complete, path.complete & complete)
 
 
-def _solve(
-    model: Model, distinct: Array, size: int, fit: _Fit, alpha: Array, width: Array, rtol: Array
-) -> tuple[_Fit, Array, Array]:
-    """The fit on a working set, whether that left out nothing it had room for, and its counts."""
-    chosen, part, slope = jnp.arange(fit.coef.size), model, model.slope(alpha) / width
-    if size < fit.coef.size:
-        promise = model.pull(fit.gradient)
-        if model.factors is not None:  # The unpenalised columns come right after the support.
-            promise = ratio(promise, model.factors, jnp.finfo(promise.dtype).max)
-        promise = jnp.where(fit.coef != 0, jnp.inf, jnp.where(distinct, promise, 0))
-        part = model.on(chosen := lax.top_k(promise, size)[1])
-    # The unknowns are the coefficients of standardised columns, and the change of the level.
-    stretch = jnp.where(distinct, 1 / model.spreads, 0)[chosen]
-    result = minimize(
-        _stage_loss,
-        _stage_relief,
-        Coefficients((fit.coef * model.spreads)[chosen], jnp.zeros_like(alpha)),
-        (part._replace(alpha=alpha), stretch, fit.level, width),
-        constraints=model.signs(),
-        penalty=L1(Coefficients(part.slope(alpha) / width * stretch, 0.0)),
-        rtol=rtol,
-    )
-    found, level = stretch * result.x.coef, fit.level + result.x.intercept
-    gradient = model.correlations(jax.grad(model.loss)(part.centred(found), level))
-    pull = model.pull(gradient)
-    left_out = jnp.where(distinct & jnp.zeros_like(distinct).at[chosen].set(True), 0, pull)
-    coef = jnp.zeros_like(fit.coef).at[chosen].set(found)
-    complete = jnp.all(jnp.where(distinct, left_out, 0) <= slope) | jnp.all(found != 0)
-    # A duplicate is pulled just as hard as the column that stands for it.
-    critical = result.success & jnp.all(left_out <= slope * jnp.where(distinct, 1, 1 + _ALIKE))
-    fit = _Fit(coef, level, gradient, result.fun, critical)
-    return fit, complete, jnp.stack([result.nit, result.nfev]).astype(jnp.int32)
-
-
-def _stage_loss(x: Coefficients, part: Model, stretch: Array, level: Array, _: Array) -> Array:
-    return part.loss(part.centred(stretch * x.coef), level + x.intercept)
-
-
-def _stage_relief(x: Coefficients, part: Model, stretch: Array, _: Array, width: Array) -> Array:
-    return part.relief(stretch * x.coef / width)
-
-
 def _distinct(model: Model, gradient: Array) -> Array:
     """One of each set of equal columns. They would share a weight, and each pay the penalty."""
     probe = model.shares * scatter_like(model.y)
@@ -193,5 +144,5 @@ def _distinct(model: Model, gradient: Array) -> Array:
         marks = jnp.concatenate([marks, model.factors[None]])
     order = jnp.argsort(marks[1])
     marks = marks[:, order]
-    same = jnp.all(jnp.abs(jnp.diff(marks)) <= _ALIKE * jnp.abs(marks[:, 1:]), axis=0)
+    same = jnp.all(jnp.abs(jnp.diff(marks)) <= ALIKE * jnp.abs(marks[:, 1:]), axis=0)
     return jnp.ones(order.shape, bool).at[order[1:]].set(~same)
