@@ -13,6 +13,7 @@ from bssm_jax.problems._clustering import nearest as _nearest
 from bssm_jax.problems._shared import robust
 from bssm_jax.problems._shared.splits import is_least
 
+_MORE_TRIALS = 3
 _SWAP_CANDIDATES = 16
 _NEIGHBOURS = 4  # of a centre, that are shaken with it
 _SAMPLE, _SAMPLE_PER_CENTRE = 2048, 32  # the least rows of a sample that stands for the data
@@ -24,7 +25,9 @@ _MARGIN = 1e3  # by which a cost must exceed the rounding of expanded squares
 def seeds(keys: Array, points: Array, weights: Array, k: int) -> Array:
     """For each key, k centres by greedy k-means++ (Arthur and Vassilvitskii, 2007)."""
     summarise = _summariser(points, weights, k)
-    trials = 2 + int(math.log(k))
+    # In many dimensions the points of a cluster lie far from its seed too, and draw most trials.
+    is_wide = points.shape[1] > _nearest.FEW_DIMENSIONS
+    trials = (2 + int(math.log(k))) * (_MORE_TRIALS if is_wide else 1)
 
     def seed(key: Array) -> Array:
         keys = random.split(key)
