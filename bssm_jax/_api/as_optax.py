@@ -134,8 +134,9 @@ def _call(x: PyTree, value_fn: Callable[..., Array], extra: dict[str, Any], prod
 
 def _is_transformed(updates: PyTree, grad: PyTree) -> bool:
     """Whether `updates` may be another gradient than `grad`."""
-    (ours, structure), (theirs, other) = jax.tree.flatten(grad), jax.tree.flatten(updates)
-    return structure == other and any(a is not b for a, b in zip(ours, theirs, strict=True))
+    ours, theirs = jax.tree.leaves(grad), jax.tree.leaves(updates)
+    structures = {jax.tree.structure(grad), jax.tree.structure(updates)}
+    return len(structures) == 1 and any(a is not b for a, b in zip(ours, theirs, strict=True))
 
 
 class _Transform(NamedTuple):

@@ -26,7 +26,7 @@ def precision_of(X: Any) -> AbstractContextManager[Any]:
 
 def _platform() -> str:
     device = jax.default_device.value
-    return jax.default_backend() if device is None else getattr(device, "platform", device)
+    return jax.default_backend() if device is None else str(getattr(device, "platform", device))
 
 
 def sample_weights(sample_weight: Any, rows: int) -> np.ndarray:

@@ -100,7 +100,8 @@ def _result(model: Model, path: _Path) -> Result:
     target = coef - gradient
     proximal = jnp.sign(target) * jnp.maximum(model.pull(-target) - slope, 0)
     x = Coefficients(coef, level - jnp.sum(model.means * coef))
-    return Result(x, value, status, *path.counts, length(coef - proximal), None)
+    steps, evaluations = path.counts
+    return Result(x, value, status, steps, evaluations, length(coef - proximal), None)
 
 
 def _sizes(model: Model) -> list[int]:
@@ -131,8 +132,8 @@ def _stage(model: Model, size: int, path: _Path) -> _Path:
     )
     complete = (complete | ~better) & (leg >= len(_WIDTHS))
     fit = select(true, best, fit)
-    counts = path.stages + 1, path.counts + counts
-    return _Path(fit, best, path.distinct, alpha, leg, *counts, complete, path.complete & complete)
+    stages, counts, done = path.stages + 1, path.counts + counts, path.complete & complete
+    return _Path(fit, best, path.distinct, alpha, leg, stages, counts, complete, done)
 
 
 def _distinct(model: Model, gradient: Array) -> Array:
