@@ -28,16 +28,21 @@ def stages(function, *args):
 
 def compare():
     made, ratios = workloads(), []
-    columns = "trace s", "lower s", "XLA s", "kernels", "optax s", "its time / ours"
+    columns = "trace s", "lower s", "XLA s", "kernels", "top level s", "optax s"
+    columns += "its time / ours in jit", "at the top level"
     header("One solve with default options", "workload", *columns)
     # The first entry only takes the libraries' first-use costs.
     for name, w in [(None, made["ex1"]._replace(starts=np.ones((1, 2)))), *made.items()]:
-        ours, kernels = stages(partial(bssm.minimize, w.g, w.h), w.starts[0], w.args)
+        solve = partial(bssm.minimize, w.g, w.h)
+        alone = timed(partial(solve, w.starts[0], w.args), 1).compile
+        # New functions keep the trace of that call from being used again.
+        solve = partial(bssm.minimize, partial(w.g), partial(w.h))
+        ours, kernels = stages(solve, w.starts[0], w.args)
         peer, _ = stages(partial(optax_lbfgs, w.phi, atol=1e-7), w.starts[0], w.args)
         if name:
-            ratios.append(peer.sum() / ours.sum())
-            row(name, *ours, kernels, peer.sum(), ratios[-1])
-    row("geometric mean", *[""] * 5, geometric_mean(ratios))
+            ratios.append([peer.sum() / ours.sum(), peer.sum() / alone])
+            row(name, *ours, kernels, alone, peer.sum(), *ratios[-1])
+    row("geometric mean", *[""] * 6, *map(geometric_mean, np.transpose(ratios)))
 
 
 def features():
@@ -52,10 +57,11 @@ def features():
         "A Nonlinear": partial(solve, constraints=bssm.Nonlinear(lambda x: x @ x, upper=1)),
         "Kinks in g": partial(bssm.minimize, lambda x: w.g(x) + abs(x).sum(), w.h),
     }
-    header("ex2 with n = 80", "with", "seconds", "kernels")
+    peer, _ = stages(partial(optax_lbfgs, w.phi, atol=1e-7), w.starts[0, :80], w.args)
+    header("ex2 with n = 80", "with", "seconds", "kernels", "over optax on the plain problem")
     for name, function in solves.items():
         seconds, kernels = stages(function, w.starts[0, :80])
-        row(name, seconds.sum(), kernels)
+        row(name, seconds.sum(), kernels, seconds.sum() / peer.sum())
 
 
 def first(name):

@@ -25,7 +25,7 @@ def gradient_steps(phi, x, args, atol):
 
 
 def _report(name, function, *args):
-    """The hot loop is the one that moves the most. Every other loop is listed by its kernels."""
+    """The hot loop is the descent, or a peer's dearest. Each other loop is listed by one pass."""
     whole = cost(compile_for_a100(function, *args))
     loops = [loop for _, loop in whole.all_loops()]
     descents = [
@@ -34,8 +34,9 @@ def _report(name, function, *args):
     hot = max(descents or loops, key=lambda loop: loop.bytes)
     inner = [loop for _, loop in hot.all_loops()]
     rest = [loop for loop in loops if loop is not hot and not any(loop is i for i in inner)]
-    lists = [", ".join(str(len(loop.kernels)) for loop in part) for part in (inner, rest)]
-    row(name, len(hot.kernels), round(hot.bytes / 2**20), *lists)
+    inside = ", ".join(f"{len(loop.kernels)} ({loop.bytes >> 20} MiB)" for loop in inner)
+    others = ", ".join(str(len(loop.kernels)) for loop in rest)
+    row(name, len(hot.kernels), round(hot.bytes / 2**20), inside, others)
 
 
 def _table(title, solve, start, peers, variants):
@@ -68,8 +69,10 @@ def batch():
     rows = np.random.default_rng(0).normal(size=(10, 80))
     sets = {"a Box": bssm.Box(-5, 5), "a Polyhedron": bssm.Polyhedron(rows, np.ones(10))}
     variants = OURS | {f"ours, on {name}": GIVEN | {"constraints": s} for name, s in sets.items()}
-    _table("4,096 starts of ex1, n = 80", bssm.multistart, jnp.zeros((4096, 80)), PEERS, variants)
-    _with_multipliers(bssm.multistart, jnp.zeros((4096, 80)))
+    # By default a Polyhedron would get fewer lanes, and its counts would not compare with the rest.
+    solve = partial(bssm.multistart, batch_size=4096)
+    _table("4,096 starts of ex1, n = 80", solve, jnp.zeros((4096, 80)), PEERS, variants)
+    _with_multipliers(solve, jnp.zeros((4096, 80)))
 
 
 def single():

@@ -105,7 +105,7 @@ def scatter_like(x: Array, seed: ArrayLike = 0) -> Array:
 
     An integer hash compiles far faster than `jax.random`, and needs no key.
     """
-    first = jnp.asarray(seed, jnp.uint32) * jnp.uint32(x.size) + 1
+    first = jnp.asarray(seed, jnp.uint32) * jnp.asarray(x.size, jnp.uint32) + 1
     bits = (lax.iota(jnp.uint32, x.size) + first) * jnp.uint32(0x9E3779B1)
     for shift in (15, 13):
         bits = (bits ^ (bits >> shift)) * jnp.uint32(0x85EBCA6B)

@@ -134,7 +134,8 @@ def _nudged(a: Array, share: Array) -> Array:
 
     A symmetric matrix stays symmetric, since the function may rely on that.
     """
-    size, whole = _size(a) / max(a.size, 1) ** 0.5, replicated(a)
+    count = jnp.maximum(jnp.asarray(a.size, share.dtype), 1)  # `jax.export` may leave it open.
+    size, whole = _size(a) / jnp.sqrt(count), replicated(a)
     noise = share * scatter_like(jnp.zeros(a.size, share.dtype), a.size).reshape(a.shape)
     if a.ndim > 1 and a.shape[-1] == a.shape[-2]:
         noise = jnp.where(jnp.all(whole == whole.mT), noise + noise.mT, noise)

@@ -271,6 +271,11 @@ def test_export_with_a_symbolic_batch():
 
     targets = jnp.arange(6.0).reshape(3, 2)
     assert_allclose(exported(jax.vmap(solve)).call(targets), targets, atol=1e-5)
+
+    def mean(rows):
+        return bssm.minimize(lambda x, a: jnp.sum((x - a) ** 2), None, 0.0, (rows,)).x
+
+    assert_allclose(exported(jax.grad(mean)).call(targets), 1 / targets.size, rtol=1e-4)
     with pytest.raises(ValueError, match=r"`x0` has the symbolic shape.*jax\.vmap"):
         exported(solve)
     with pytest.raises(ValueError, match=r"symbolic size.*jax\.vmap"):
