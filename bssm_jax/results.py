@@ -25,7 +25,7 @@ class Status(enum.IntEnum):
 
 _CHECK = "`bssm.check(g, h, result.x, args)` looks for faults in g and h."
 _KINK = (
-    "g may have a kink that the solver does not recognise, as in a `while_loop`, a custom rule or "
+    "g or a constraint may have a kink that the solver does not recognise, as in a custom rule or "
     "a callback: write it outside them, with `abs`, `maximum`, `max`, `where`, `norm` or `sort`, "
     "or use `method=BSSM.nonsmooth()`. "
 )

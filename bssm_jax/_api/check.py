@@ -43,9 +43,9 @@ _ADVICE = {
     ),
     "kink": (
         "g has a kink that the solver does not recognise: its gradient jumps.",
-        "Write it with `abs`, `maximum`, `max`, `where`, `norm` or `sort`, outside any "
-        "`while_loop`, custom rule or callback, or use `method=BSSM.nonsmooth()`. If h is smooth, "
-        "the two may be swapped.",
+        "Write it with `abs`, `maximum`, `max`, `where`, `norm` or `sort`, outside any custom "
+        "rule or callback, or use `method=BSSM.nonsmooth()`. If h is smooth, the two may be "
+        "swapped.",
     ),
     "not the proximal point": (
         "The penalty's `prox` does not minimise step·value(y) + ‖y − x‖²/2.",

@@ -31,6 +31,10 @@ _UNCONVERTED = (
     "is, and cannot multiply a JAX array. If you have one, pass "
     "`jax.experimental.sparse.BCOO.from_scipy_sparse(A)` or `d.to_numpy(float)`."
 )
+_OPEN_LOOP = (
+    "The solver needs the gradients of g, h and the constraints. Write the loop as a `scan` of its "
+    "greatest length and mask the spare trips, or give `fori_loop` a Python integer."
+)
 
 
 def is_model(node: Any) -> bool:
@@ -99,7 +103,7 @@ def for_jax(name: str, array: np.ndarray) -> np.ndarray:
 
 
 def explain(error: BaseException | None) -> None:
-    """Say what to pass, if the user's function failed on a table, a sparse matrix or a size."""
+    """Say what to pass, if the user's function failed on a table, a matrix, a size or a loop."""
     if isinstance(error, jax.errors.InconclusiveDimensionOperation):
         raise ValueError(f"An array of this problem has a symbolic size. {FIXED_SIZES}") from error
     if isinstance(error, jax.errors.TracerArrayConversionError):
@@ -108,6 +112,8 @@ def explain(error: BaseException | None) -> None:
         raise TypeError(f"An array was indexed by a string. {_UNLABELLED}") from error
     if isinstance(error, AttributeError) and "Tracer" in str(error):
         error.add_note(_UNLABELLED)
+    if isinstance(error, ValueError) and "does not work for lax.while_loop" in str(error):
+        error.add_note(_OPEN_LOOP)
 
 
 def warn(message: str) -> None:

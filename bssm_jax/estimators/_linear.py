@@ -169,7 +169,7 @@ class SparseClassifier(ClassifierMixin, _SparseModel):
         penalty_factor: As for `SparseRegressor`.
 
     Attributes:
-        classes_: The labels, in order. One whose rows have no weight gets a probability of 0.
+        classes_: The labels, in order. Those whose rows have no weight are kept.
         coef_: A row of coefficients for each class. Two classes have one row, for the second.
         intercept_: An intercept for each row of `coef_`.
         n_iter_: The solver's steps for each row of `coef_`.

@@ -74,15 +74,15 @@ class BSSM(Method):
 
     @staticmethod
     def nonsmooth() -> "BSSM":
-        """For a g with kinks that the default method does not recognise, as of an eigenvalue.
+        """For a g with kinks that the default method does not recognise, as in a custom rule.
 
         It is dense BFGS with a Wolfe search, and succeeds only where a convex combination of
         nearby gradients is small. Its solution then has no derivative. If the solver recognises
         every kink of g and of the constraints, this is the default method.
 
-        >>> g = lambda x: jnp.max(jnp.abs(x - jnp.array([1.0, 2.0])))
-        >>> print(bssm.minimize(g, None, [0, 0], method=bssm.BSSM.nonsmooth()).x.round(3))
-        [1. 2.]
+        >>> g = lambda x: jnp.interp(x, jnp.array([-9.0, 2, 9]), jnp.array([5.0, 1, 4]))
+        >>> print(bssm.minimize(g, None, 0.0, method=bssm.BSSM.nonsmooth()).x.round(3))
+        2.0
         """
         return _Nonsmooth(scaling=BFGS(), boost=Off())
 

@@ -83,7 +83,7 @@ def test_static_and_foreign_arguments():
         (TypeError, "x0", {"x0": jnp.ones(2, jnp.bfloat16)}),
         (ValueError, "g", {"g": lambda x: x}),
         (ValueError, "h", {"h": lambda x: (x[0], x[1])}),
-        (TypeError, "g", {"g": None}),
+        (TypeError, "g", {"g": 0.0}),
         (TypeError, r"h\(x, \*args\)", {"h": lambda x, data: 0.0}),
         (TypeError, "args", {"args": [1]}),
         (TypeError, "method", {"method": bssm.BSSM}),
@@ -258,6 +258,14 @@ def test_a_concave_objective_needs_no_g():
         bssm.minimize(None, None, 1.0)
     with pytest.raises(ValueError, match="`has_aux`"):
         bssm.minimize(None, jnp.square, 1.0, has_aux=True)
+
+
+def test_a_loop_that_has_no_gradient_gets_advice():
+    def g(x, count):
+        return jax.lax.fori_loop(0, count, lambda i, total: total + (x - i) ** 2, 0 * x)
+
+    with pytest.raises(ValueError, match="mask the spare trips"):
+        bssm.minimize(g, None, 0.3, (jnp.array(3),))
 
 
 @pytest.mark.slow
