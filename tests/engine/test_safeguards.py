@@ -179,3 +179,15 @@ def test_every_run_to_a_vertex_succeeds(x64, data):
     many = problem.multistart(jax.random.key(0), 256)
     assert many.runs.success.all()
     assert_allclose(many.best.fun + case.constant, case.optimum)
+
+
+def test_a_cost_that_falls_for_ever_beside_an_active_row_is_unbounded():
+    """The direction of recession in `recession.py`."""
+    rng = np.random.default_rng(0)
+    costs, starts = rng.uniform(0.1, 10, (20, 4)), rng.normal(size=(20, 4))
+
+    def solve(c, x0):
+        ball = bssm.Nonlinear(lambda x: x[:3] @ x[:3], upper=1)
+        return bssm.minimize(lambda x: c @ x, None, x0, constraints=ball)
+
+    assert (each(solve, costs, starts).status == bssm.Status.UNBOUNDED).all()
