@@ -18,11 +18,12 @@ from jax import Array, lax
 from bssm_jax._base import lifetimes
 from bssm_jax._base.numerics import length, ratio, scatter_like
 from bssm_jax._base.pytree import is_traced, select
+from bssm_jax._engine.terminate import Evidence, terminate
 from bssm_jax.problems._linear_model.model import Coefficients, Model
 from bssm_jax.problems._linear_model.working_set import ALIKE, Fit, solve
 from bssm_jax.problems._shared import padding
 from bssm_jax.problems._shared.sparse import Sparse
-from bssm_jax.results import Result, Status
+from bssm_jax.results import Result
 
 _STAGE = 0.6  # of the last alpha; with longer strides, the wrong features get in
 _LOOSE = 3e-3, 5e-4, 1e-4  # rtols: on the way down, on a detour, and where values are compared
@@ -96,7 +97,7 @@ def _advance(model: Model, path: _Path, size: int, is_last: bool) -> tuple[_Path
 def _result(model: Model, path: _Path) -> Result:
     coef, level, _, gradient, value, critical = path.fit
     slope, gradient = model.slope(model.alpha), gradient - jax.grad(model.relief)(coef)
-    status = jnp.int32(jnp.where(path.done & critical, Status.CONVERGED, Status.MAX_STEPS))
+    _, status = terminate(Evidence(small_step=path.done & critical))
     target = coef - gradient
     proximal = jnp.sign(target) * jnp.maximum(model.pull(-target) - slope, 0)
     x = Coefficients(coef, level - jnp.sum(model.means * coef))

@@ -218,7 +218,7 @@ class Regression(Problem):
         if x0 is not None or options or is_traced(self) or not self._is_as_made:
             return super().minimize(x0, **options)
         result = own_work(_path.follow)(model)
-        if jax.device_get(result.status) == Status.CONVERGED:
+        if jax.device_get(result.status) == int(Status.CONVERGED):
             return result
         last = super().minimize(result.x, **self._tolerances(own_start=True))
         return own_work(_after)(result, last)
