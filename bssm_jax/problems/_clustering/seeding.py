@@ -139,7 +139,8 @@ def _importance(squares: Array, weights: Array) -> Array:
         if blocks.on_cpu:
             return jax.ops.segment_sum(share, shells, _SHELLS)
         # An accelerator scatters in no fixed order, so the same key could draw other seeds.
-        return jnp.sum(jnp.where(shells[None] == jnp.arange(_SHELLS)[:, None], share[None], 0), 1)
+        is_in = shells[None] == jnp.arange(_SHELLS, dtype=jnp.int32)[:, None]
+        return jnp.sum(jnp.where(is_in, share[None], 0), 1)
 
     mass = by_platform(by_shell)
     return share + ratio(share, mass[shells]) / _SHELLS
