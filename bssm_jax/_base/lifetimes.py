@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from bssm_jax._base.products import fast_on_cpu
 from bssm_jax._base.pytree import Module, T, is_traced
 from bssm_jax._base.snapshot import Snapshot
 
@@ -103,7 +104,7 @@ def per_problem(decorator: Callable[[Any], Any]) -> Callable[[F], F]:
 
 def jit(*static_argnums: int) -> Callable[[F], F]:
     """`jax.jit`, whose programs last only as long as the functions of the present `call`."""
-    return per_problem(functools.partial(jax.jit, static_argnums=static_argnums))
+    return per_problem(lambda f: jax.jit(fast_on_cpu(f), static_argnums=static_argnums))
 
 
 def _own_copy(leaf: Any) -> Any:

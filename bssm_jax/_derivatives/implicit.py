@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from bssm_jax._base.meshes import replicated
 from bssm_jax._base.numerics import dot, length, norm, ratio, scatter_like
+from bssm_jax._base.products import fast_on_cpu
 from bssm_jax._base.pytree import T
 from bssm_jax._derivatives.kkt import Conditions, split
 from bssm_jax._derivatives.system import Solution, System
@@ -117,7 +118,7 @@ def _solved(
 
     def solve(K: Linear, side: Array, response: Callable[[], Array] | None = None) -> Array:
         b = jnp.where(sound, side[:-1], 0)
-        du = system.solve(lambda v: K(jnp.pad(v, (0, 1)))[:-1], b, side[-1], response)
+        du = fast_on_cpu(system.solve)(lambda v: K(jnp.pad(v, (0, 1)))[:-1], b, side[-1], response)
         return jnp.concatenate([jnp.where(jnp.any(b != 0), du, 0), side[-1:]])
 
     solves = solve, partial(solve, response=response)

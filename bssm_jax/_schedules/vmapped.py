@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax._base import debugging, meshes
+from bssm_jax._base.products import fast_on_cpu
 from bssm_jax._derivatives import solve as _solve
 from bssm_jax._engine.task import Task
 from bssm_jax._objective.tracing import traces
@@ -29,7 +30,7 @@ def run(task: Task, starts: Array, width: int | None = None, platform: str | Non
 
     With no `platform`, the choice is left until the program is compiled for one.
     """
-    solve = jax.jit(partial(_solve.run))  # Every schedule below shares this one trace.
+    solve = jax.jit(fast_on_cpu(partial(_solve.run)))  # Every schedule below shares this trace.
     schedule, grid = partial(_scheduled, solve, width, platform), Grid.of(task, starts)
     # Reverse mode cannot pass a rule for `vmap`, and a collective must see the axis that it names.
     if task.unrolled or task.report or any(trace.jaxpr.effects for trace in traces(task)):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from bssm_jax._base.products import fast_on_cpu
 from bssm_jax._schedules.footprint import Footprint
 
 _SMALL = 2**14  # entries of the largest array; above this, library kernels are the faster
@@ -35,6 +36,7 @@ _PLAIN = """
 
 def compile(function: Callable[..., Any], footprint: Footprint, *specs: Any) -> Callable[..., Any]:
     """Compile a loop of runs, each of which has this footprint."""
+    function = fast_on_cpu(function)
     # Handing reductions to the YNNPACK library cuts them off from what they would fuse with.
     ynn = "xla_cpu_experimental_ynn_fusion_type"
     try:

@@ -141,7 +141,7 @@ def test_optax_takes_products_at_the_precision_of_the_caller(precision):
     optimiser, x, A = bssm.as_optax(), jnp.ones(3), np.ones((7, 3), "f4")
     with jax.default_matmul_precision(precision):
         update = jax.jit(lambda x: step(optimiser, lambda x: (A @ x).sum(), x, optimiser.init(x)))
-        lines = update.lower(x).as_text().splitlines()
+        lines = update.trace(x).lower(lowering_platforms=("cuda",)).as_text().splitlines()
     products = [line for line in lines if "dot_general" in line and "7x3" in line]
     assert len(products) > 2 and {"HIGHEST" in line for line in products} == {bool(precision)}
 

@@ -94,7 +94,8 @@ def test_every_product_has_the_highest_precision():
         result = bssm.minimize(g, None, a, (a,), method=method, atol=1e-4)
         return result.x[0] + result.fun
 
-    lines = jax.jit(jax.grad(loss)).lower(jnp.ones(2)).as_text().splitlines()
+    traced = jax.jit(jax.grad(loss)).trace(jnp.ones(2))
+    lines = traced.lower(lowering_platforms=("cuda",)).as_text().splitlines()
     products = [line for line in lines if "dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
 
