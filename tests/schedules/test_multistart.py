@@ -127,6 +127,7 @@ def test_progress(capfd):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.skipif(jax.__version_info__ >= (0, 12, 2), reason="There the hint is not given.")
 def test_the_single_kernel_takes_every_operation_on_its_list(dtype, monkeypatch):
     seen, fits = [], xla_cpu._fits_one_kernel
     monkeypatch.setattr(xla_cpu, "_fits_one_kernel", lambda *a: seen.append(fits(*a)) or seen[-1])
