@@ -127,7 +127,6 @@ def test_progress(capfd):
 
 @pytest.mark.slow
 @pytest.mark.optimised
-@pytest.mark.skipif(jax.__version_info__ >= (0, 12, 2), reason="There the hint is not given.")
 def test_the_single_kernel_takes_every_operation_on_its_list(dtype, monkeypatch):
     seen, fits = [], xla_cpu._fits_one_kernel
     monkeypatch.setattr(xla_cpu, "_fits_one_kernel", lambda *a: seen.append(fits(*a)) or seen[-1])
@@ -157,7 +156,7 @@ def test_the_single_kernel_takes_every_operation_on_its_list(dtype, monkeypatch)
 
     starts, args = np.ones((3, 4)), (np.ones((8, 4)), np.array([0, 2]), np.ones(5))
     got = bssm.multistart(g, None, starts, args).best
-    assert seen == [jax.__version_info__[:2] <= (0, 12)] and got.success
+    assert seen == [jax.__version_info__ < (0, 12, 2)] and got.success
     assert_allclose(got.x, bssm.minimize(g, None, starts[0], args).x, atol=1e-4)
 
 
