@@ -224,6 +224,12 @@ class SparseClassifier(ClassifierMixin, _SparseModel):
             return expit(np.column_stack([-scores, scores]))
         return softmax(log_expit(scores), axis=1)  # the probabilities themselves may all underflow
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        # Coefficients of one sign cannot separate the blobs by which scikit-learn judges a score.
+        tags.classifier_tags.poor_score = bool(self.positive)
+        return tags
+
 
 def _certain(X: Any, is_member: bool) -> _Fit:
     """The fit whose probability is as near to 1, or to 0, as the dtype of X allows."""

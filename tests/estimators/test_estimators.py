@@ -45,7 +45,13 @@ def logistic_lasso(alpha, rows):
 @pytest.mark.filterwarnings("ignore:Only . of the . clusters", "ignore:Skipping check")
 @pytest.mark.parametrize(
     "estimator",
-    [SparseRegressor(), SparseClassifier(), KMeans(2, n_init=2, rounds=0)],
+    [
+        SparseRegressor(),
+        SparseRegressor(positive=True),
+        SparseClassifier(),
+        SparseClassifier(positive=True),
+        KMeans(2, n_init=2, rounds=0),
+    ],
     ids=repr,
 )
 def test_scikit_learns_checks(estimator, monkeypatch):
