@@ -14,11 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from cvxpy import constraints as cones
-from jax import Array
 
-from bssm_jax._base.numerics import norm
-from bssm_jax._objective.spectral import adjoint, hermitian
-from bssm_jax.cvxpy import _atoms, _nodes
+from bssm_jax.cvxpy import _atoms, _formulas, _nodes
 from bssm_jax.cvxpy._leaves import Leaf
 from bssm_jax.cvxpy._nodes import Node, applied
 
@@ -111,7 +108,9 @@ class Translation:
                 and node.has_variables
                 and not arg.is_hermitian()
             ):
-                self.rows.append(Row("=", _triangle(applied(_skew, node), arg.is_complex())))
+                self.rows.append(
+                    Row("=", _triangle(applied(_formulas.skew, node), arg.is_complex()))
+                )
             if i in _atoms.DEFINITE.get(name, ()):
                 node = self._definite(node, arg.is_complex())
             elif i in intervals:
@@ -199,8 +198,8 @@ class Translation:
                 Bound(side, np.diag(leaf.imaginary.places), _nodes.constant(0.0))
                 for side in (-1, 1)
             ]
-        product = self._lifts[node, True] = applied(_gram, leaf.node(self._vectors["x"]))
-        self.rows.append(Row("=", _triangle(applied(_off_by, node, product), is_complex)))
+        product = self._lifts[node, True] = applied(_formulas.gram, leaf.node(self._vectors["x"]))
+        self.rows.append(Row("=", _triangle(applied(_formulas.off_by, node, product), is_complex)))
         return product
 
     # Constraints
@@ -208,7 +207,7 @@ class Translation:
     def constrain(self, c: Any) -> None:
         if isinstance(c, (cones.Equality, cones.Zero)):
             node = self.node(c.expr)
-            parts = applied(_parts, node, shape=(2, *node.shape))
+            parts = applied(_formulas.parts, node, shape=(2, *node.shape))
             self.rows.append(Row("=", parts if c.expr.is_complex() else node, c))
         elif isinstance(c, cones.Inequality):
             self._at_most(c, *map(self.node, c.args))
@@ -219,7 +218,11 @@ class Translation:
             self.rows.append(Row("⪰", self.node(c.args[0]), c))
         elif isinstance(c, cones.SOC):
             (t, x), places = zip(*(self._offset(self.node(a)) for a in c.args), strict=True)
-            rule = _beyond_columns if c.axis == 0 or len(x.shape) < 2 else _beyond_rows
+            rule = (
+                _formulas.beyond_columns
+                if c.axis == 0 or len(x.shape) < 2
+                else _formulas.beyond_rows
+            )
             self.rows.append(Row("≤", applied(rule, t, x, shape=(math.prod(t.shape),))))
             self.priced.append((c, list(places)))
         else:
@@ -237,7 +240,7 @@ class Translation:
                 return
         node = applied(jnp.subtract, left, right)
         if any(a.dtype.kind == "f" and np.isinf(a).any() for a in node.every_datum()):
-            node = applied(_slack_if_infinite, node)
+            node = applied(_formulas.slack_if_infinite, node)
         self.rows.append(Row("≤", node, c))
 
     def _beyond_cone(self, c: Any) -> Node:
@@ -248,11 +251,11 @@ class Translation:
         if isinstance(c, cones.PowCone3D):
             sides = [self._within(a, 0.0, math.inf) for a in (c.x, c.y)]
             alpha = applied(jnp.asarray, self.node(c.alpha), shape=(math.prod(c.alpha.shape),))
-            return applied(_beyond_mean, *sides, self.node(c.z), alpha, shape=(c.z.size,))
+            return applied(_formulas.beyond_mean, *sides, self.node(c.z), alpha, shape=(c.z.size,))
         if isinstance(c, cones.PowConeND):
             operands = self._within(c.W, 0.0, math.inf), self.node(c.z), self.node(c.alpha)
             axis = c.axis if c.W.ndim > 1 else 0
-            return applied(partial(_beyond_means, axis), *operands, shape=(c.z.size,))
+            return applied(partial(_formulas.beyond_means, axis), *operands, shape=(c.z.size,))
         raise ValueError(f"method='bssm' does not cover the constraint {type(c).__name__}.")
 
 
@@ -328,40 +331,4 @@ def _triangle(node: Node, is_complex: bool) -> Node:
     """The entries of a Hermitian or skew matrix on and above its diagonal."""
     places = np.arange(math.prod(node.shape)).reshape(node.shape)
     upper = _nodes.take(node, places[..., *np.triu_indices(node.shape[-1])])
-    return applied(_parts, upper, shape=(2, *upper.shape)) if is_complex else upper
-
-
-def _parts(z: Array) -> Array:
-    return jnp.stack([z.real, z.imag])
-
-
-def _skew(a: Array) -> Array:
-    return a - adjoint(a)
-
-
-def _gram(factor: Array) -> Array:
-    return factor @ adjoint(factor)
-
-
-def _off_by(a: Array, product: Array) -> Array:
-    return hermitian(a) - product
-
-
-def _slack_if_infinite(row: Array) -> Array:
-    return jnp.where(row == -jnp.inf, -1, row)
-
-
-def _beyond_columns(t: Array, x: Array) -> Array:
-    return norm(x.reshape(-1, t.size), 0) - t.ravel()
-
-
-def _beyond_rows(t: Array, x: Array) -> Array:
-    return norm(x, 1) - t.ravel()
-
-
-def _beyond_mean(x: Array, y: Array, z: Array, alpha: Array) -> Array:
-    return jnp.abs(z.ravel()) - x.ravel() ** alpha * y.ravel() ** (1 - alpha)
-
-
-def _beyond_means(axis: int, w: Array, z: Array, alpha: Array) -> Array:
-    return jnp.abs(z.ravel()) - jnp.prod(w**alpha, axis).ravel()
+    return applied(_formulas.parts, upper, shape=(2, *upper.shape)) if is_complex else upper
