@@ -64,16 +64,17 @@ def _run(
 ) -> Outputs:
     values, blocks, seen = _Values(program), iter(given), []
     values.store(program.jaxpr.invars, smooth, exact)
+    is_fixed = any(block.mu is None for block in given)
     for step in program.steps:
         own = list(itertools.islice(blocks, len(step.site.blocks) if step.site else 0))
-        *outputs, found = _step(step, values, own)
+        *outputs, found = _step(step, values, own, is_fixed)
         values.store(step.eqn.outvars, *outputs)
         seen += found
     results = program.jaxpr.outvars
     return list(map(values.smooth, results)), list(map(values.exact, results)), seen
 
 
-def _step(step: Step, values: _Values, given: list[Smoothing]) -> Outputs:
+def _step(step: Step, values: _Values, given: list[Smoothing], is_fixed: bool) -> Outputs:
     eqn, site = step.eqn, step.site
     if site and site.bodies:
         inputs = list(map(values.smooth, eqn.invars)), list(map(values.exact, eqn.invars))
@@ -89,10 +90,24 @@ def _step(step: Step, values: _Values, given: list[Smoothing]) -> Outputs:
         return [result] * len(eqn.outvars), exact, seen
     operands = list(map(values.smooth, eqn.invars))
     if is_root(eqn) and values.is_touched(eqn.invars[0]):
-        # A smoothed kink lies below the true one, so it may be negative where that is not.
-        spurious = (operands[0] < 0) & (values.exact(eqn.invars[0]) >= 0)
-        operands[0] = jnp.where(spurious, 0, operands[0])
+        return [_power(step, operands, values.exact(eqn.invars[0]), is_fixed)], exact, []
     return jaxprs.bind(step.safe, operands), exact, []
+
+
+def _power(step: Step, operands: list[Array], exact: Array, is_fixed: bool) -> Array:
+    """A power of a smoothed kink, which lies below the true one and so may be negative.
+
+    A power above 1 goes on as an odd function there. If it were flat, nothing would hold x to the
+    kink, and its multiplier would drift. A root is 0 there, as it is infinitely steep at its edge.
+    """
+    base, *exponent = operands
+    spurious, p = (base < 0) & (exact >= 0), exponent[0] if exponent else 0.5
+    sign = jnp.where(spurious, jnp.where(p >= 1, -1, 0), 1).astype(base.dtype)
+    # With fixed multipliers, curvature only gives the terms of the gradient their sizes. An
+    # infinite one is left out, or its NaN would spread to every variable.
+    is_singular = is_fixed & (base == 0) & (p > 1) & (p < 2)
+    (power,) = jaxprs.bind(step.safe, [jnp.where(is_singular, 1, sign * base), *exponent])
+    return jnp.where(is_singular, 0, jnp.where(sign < 0, -power, power))
 
 
 def _by_rule(

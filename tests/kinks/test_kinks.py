@@ -65,6 +65,28 @@ def test_units_do_not_matter(dtype):
         )
 
 
+@slow
+def test_a_power_of_a_kink_from_many_starts(dtype):
+    def loss(x, A, b):
+        return jnp.sum(jnp.abs(A @ x - b) ** 1.05)
+
+    least = clarabel(4, lambda x: cp.sum(cp.abs(A @ x - B) ** 1.05))
+    for start in np.random.default_rng(0).normal(size=(10, 4)):
+        assert_least(bssm.minimize(loss, None, start, (A, B)), least)
+        exact_fit = bssm.minimize(loss, None, start, (A, A @ np.ones(4)))
+        assert exact_fit.success
+        assert_allclose(exact_fit.x, 1, rtol=1e-5)
+
+
+@slow
+def test_a_power_of_a_kink_has_no_finite_derivative_that_ignores_its_infinite_curvature():
+    def solution(t):
+        return bssm.minimize(lambda x: jnp.abs(x) ** 1.5 + (x - t) ** 2 / 2, None, 0.0).x
+
+    slope = jax.grad(solution)(0.0)
+    assert np.isnan(slope) or abs(slope) < 1e-3
+
+
 COMBINED = {
     "box": ({"constraints": bssm.Box(-0.3, 0.3)}, 0, lambda x: [cp.abs(x) <= 0.3]),
     "polyhedron": ({"constraints": bssm.Polyhedron([[1] * 4], [-3])}, 0, lambda x: [sum(x) <= -3]),
