@@ -97,9 +97,9 @@ def beside_noise(task: Task, measured: Measurement, probed: Probed, improved: Ar
     is_noise = ~improved & (gain <= run.sizes.noise(task.region, run.point))
     if task.region.constrained:  # A gradient that is the same all around x is not noise.
         is_noise &= stiffest > 0
-        # On the way to infinity, a step that is short beside x may still be worth much of φ.
-        is_worth = gain > NEAR**3 * jnp.abs(run.sizes.first_fun - run.point.fun)
-        remaining = jnp.where(run.sizes.has_gone_far & is_worth, jnp.inf, remaining)
+    # On the way to infinity, a step that is short beside x may still be worth much of φ.
+    is_worth = gain > NEAR**3 * jnp.abs(run.sizes.first_fun - run.point.fun)
+    remaining = jnp.where(run.sizes.has_gone_far & is_worth, jnp.inf, remaining)
     if model is None:
         return jnp.where(is_noise, 0, remaining)
     remaining = jnp.where(is_noise & (stiffest == model.largest), 0, remaining)

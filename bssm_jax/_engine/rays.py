@@ -106,9 +106,7 @@ def tie_breaking(task: Task, measured: Measurement) -> list[Ray]:
 def onward(task: Task, measured: Measurement) -> list[Ray]:
     """The way that a run has come, once more, if x has grown until its small entries are lost."""
     run = measured.run
-    if run.start is None:
-        return []
-    d = run.point.x - run.start[0]
+    d = run.point.x if run.start is None else run.point.x - run.start[0]
     slope = jnp.where(run.sizes.has_gone_far, dot(measured.gradient, d), 0)
     return [_long_ray(task, measured, d, slope, SLACK)]
 

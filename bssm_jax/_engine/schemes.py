@@ -63,6 +63,6 @@ def _rays(
         rays.newton: curvature,
         rays.tie_breaking: ties,
         rays.gradient: long,
-        rays.onward: task.region.constrained and curvature,
+        rays.onward: curvature,
     }
     return tuple(ray for ray, is_wanted in wanted.items() if is_wanted)
