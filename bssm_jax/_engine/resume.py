@@ -15,6 +15,7 @@ from bssm_jax._engine.outer import FIRST_PENALTY, LEAP, Duals, Outcome
 from bssm_jax._engine.sizes import FINER, SLACK
 from bssm_jax._engine.state import Accepted, Run
 from bssm_jax._engine.task import Task
+from bssm_jax._engine.units import FLOOR
 
 
 def onward(
@@ -42,22 +43,28 @@ def onward(
     best = select(is_best, accepted, state.best)
     run = run.with_outer(duals=duals, units=measured.units, accepted=accepted, best=best)
     run = run._replace(pause=jnp.where(begins & task.model.has_kinks, 0, run.pause))
-    if task.model.rows and task.region.constrained and task.region.polyhedral:
-        is_far = outcome.finished & (measured.violation > FINER) & (old.penalty[0] > STIFF)
-        is_held = (is_far | outcome.futile) & ~old.restoring
-        run = run._replace(trial=jnp.where(is_held, _off_the_face(task, run, measured), run.trial))
+    if task.model.rows:
+        run = run._replace(trial=_off_flat_rows(task, run, measured, outcome, old))
     return select(changes, run.afresh(run.trial), run)
 
 
-def _off_the_face(task: Task, run: Run, measured: Residuals) -> Array:
-    """A point a little inside the bounds that hold x, from which a descent can tell if they should.
+def _off_flat_rows(
+    task: Task, run: Run, measured: Residuals, outcome: Outcome, duals: Duals
+) -> Array:
+    """The next trial. If the rows stay violated, it leaves the places where they may be flat.
 
-    A violated row may be flat at a bound, as t ≤ L² is at L = 0. No penalty then pulls x from it.
+    The row t ≤ L² is flat at L = 0, so no penalty pulls L from there once φ has driven it to 0.
     """
-    region, x, v = task.region, run.point.x, measured.reach
-    v = jnp.where(region.repair(x + v) > x, v, -v)
-    inward = region.inward(run.face, v) - region.tangent(run.face, v)
-    return region.settle(x, inward, jnp.ones_like(x))
+    region, x, reach = task.region, run.point.x, measured.reach
+    moves = outcome.futile & ~duals.restoring
+    step = jnp.where(moves & (jnp.abs(x) < FLOOR * reach), jnp.sign(measured.slopes) * reach, 0)
+    if region.constrained and region.polyhedral:
+        # From a little inside the bounds that hold x, a descent can tell whether they should.
+        is_far = outcome.finished & (measured.violation > FINER) & (duals.penalty[0] > STIFF)
+        moves |= is_far & ~duals.restoring
+        v = jnp.where(region.repair(x + reach) > x, reach, -reach)
+        step += region.inward(run.face, v) - region.tangent(run.face, v)
+    return jnp.where(moves, region.settle(x, step, jnp.ones_like(x)), run.trial)
 
 
 def _refined(
