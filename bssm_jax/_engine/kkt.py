@@ -10,6 +10,7 @@ from bssm_jax._base.forward import directional
 from bssm_jax._base.numerics import dot, eps, finite_or_zero, length, magnitude, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._engine import recession, units
+from bssm_jax._engine.model import Lagrangian
 from bssm_jax._engine.sizes import SLACK, finest_share
 from bssm_jax._engine.state import Run, Units
 from bssm_jax._engine.task import Task
@@ -21,6 +22,7 @@ class Residuals(NamedTuple):
 
     multipliers: Array  # The rest were measured with these.
     gradient: Array  # This is the gradient of the Lagrangian.
+    slopes: Array  # This is the gradient of φ.
     values: Array  # These are the rows, with each kink as it stands in the Lagrangian.
     convex: Array  # For each entry, this says whether its block is convex in the Lagrangian here.
     units: Units
@@ -52,16 +54,7 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
     sized = sized._replace(units=select(recedes, run.outer.units, sized.units))
     found, errors = at_x.found, sized.units.errors
     stationarity, left = _stationarity(task, run, at_x.gradient, sized.terms, sized.reach)
-    # The gradient that is left, times x, is the rest of the duality gap. Terms that cancel must not
-    # excuse it: huge multipliers, or those of kinks in a basis that is badly conditioned.
-    size = sized.units.objective * x.size / SHARE
-    if task.objective.kinked.kink_count:
-        kinks = dot(jnp.abs(at_x.weights), model.shared(errors))
-        size = jnp.abs(found.terms.value)
-        is_exact_fit = size <= max(finest_share(x), SLACK**2 * eps(x)) * kinks
-        size = jnp.where(is_exact_fit, jnp.inf, size)
-    else:  # With no row active, the slopes that give φ its size vanish along with the gradient.
-        size = jnp.where(jnp.any(multipliers != 0), size, jnp.inf)
+    # The gradient that is left, times x, is the rest of the duality gap.
     rest = dot(jax.nn.relu(left - sized.noise), jnp.abs(x))
 
     excess = model.rows.bounds.excess(found.values) if model.rows else found.values
@@ -69,13 +62,14 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
     return Residuals(
         multipliers=multipliers,
         gradient=at_x.gradient,
+        slopes=slopes,
         values=found.blocks.arguments[: excess.size],
         convex=_weights(task, run, multipliers, at_x.weights) >= 0,
         units=sized.units,
         reach=sized.reach,
         nfev=sized.nfev + 3,
         stationarity=stationarity,
-        dual_gap=ratio(rest, size),
+        dual_gap=ratio(rest, _size_of_value(task, x, multipliers, at_x, sized)),
         row_error=model.row_error(found.blocks.gaps, errors),
         gap=model.gap(found, at_x.weights, errors),
         violation=model.row_error(jnp.abs(excess), errors),
@@ -86,6 +80,26 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
         objective=ratio(sized.units.objective * x.size**0.5, force, jnp.inf),
         recedes=recedes,
     )
+
+
+def _size_of_value(
+    task: Task, x: Array, multipliers: Array, at_x: Lagrangian, sized: units.Sized
+) -> Array:
+    """The size beside which the duality gap is judged. It is |φ|, unless that holds a constant.
+
+    Terms that cancel must not excuse a gap: huge multipliers, or those of kinks in a basis that is
+    badly conditioned.
+    """
+    model, value, errors = task.model, jnp.abs(at_x.found.terms.value), sized.units.errors
+    if not task.objective.kinked.kink_count:
+        # With no row active, the slopes that give φ its size vanish along with the gradient.
+        size = sized.units.objective * x.size
+        return jnp.where(jnp.any(multipliers != 0), jnp.clip(value, size, size / SHARE), jnp.inf)
+    kinks = dot(jnp.abs(at_x.weights), model.shared(errors))
+    is_exact_fit = value <= max(finest_share(x), SLACK**2 * eps(x)) * kinks
+    smooth = dot(sized.bends + jnp.abs(at_x.gradient), jnp.abs(x))
+    size = model.kink_terms(at_x.found, at_x.weights, errors) + smooth
+    return jnp.where(is_exact_fit, jnp.inf, jnp.minimum(value, size))
 
 
 def _weights(task: Task, run: Run, multipliers: Array, weights: Array) -> Array:

@@ -18,7 +18,7 @@ from jax import Array
 from bssm_jax._base.numerics import dot, eps, full_precision, ratio
 from bssm_jax._base.pytree import Module
 from bssm_jax._engine.outer import Duals
-from bssm_jax._engine.sizes import finest_share
+from bssm_jax._engine.sizes import SLACK, finest_share
 from bssm_jax._objective import sums
 from bssm_jax._objective.objective import Objective, Terms
 from bssm_jax._objective.point import Parts, Point
@@ -187,12 +187,24 @@ class Model(Module):
         own, phi = self.in_objective, found.terms
         if own.start == own.stop:
             return jnp.zeros_like(phi.value)
-        rows = dot(jnp.abs(found.blocks.multipliers[: own.start]), sizes[: own.start])
-        sizes = self.shared(sizes)[own]
+        terms, sizes = self.kink_terms(found, weights, sizes), self.shared(sizes)[own]
         weights, gaps = jnp.abs(weights[own]), found.blocks.gaps[own]
         finest = jnp.where(gaps > 0, finest_share(sizes) * sizes, 0)
         # The sum by entries keeps its digits. The difference also shows a function misread.
         whole = jnp.abs(phi.value - found.smooth_fun) - 4 * eps(sizes) * phi.size
         gap = jnp.maximum(dot(weights, jax.nn.relu(gaps - finest)), whole - dot(weights, finest))
-        limit = jnp.minimum(jnp.abs(phi.value), dot(weights, sizes) + rows)
-        return ratio(gap, limit, (gap > 0).astype(gap.dtype))
+        return ratio(gap, jnp.minimum(jnp.abs(phi.value), terms), (gap > 0).astype(gap.dtype))
+
+    def kink_terms(self, found: Evaluation, weights: Array, sizes: Array) -> Array:
+        """The size of φ as its kinks and the rows show it, which no constant or outlier changes.
+
+        An offset of x or a poor basis makes terms large that then cancel. So they count only in the
+        share that is left of them in the arguments of the kinks.
+        """
+        own, blocks = self.in_objective, found.blocks
+        rows = dot(jnp.abs(blocks.multipliers[: own.start]), sizes[: own.start])
+        weights, sizes = jnp.abs(weights[own]), self.shared(sizes)[own]
+        left = self.shared(jnp.abs(blocks.arguments))[own]
+        live = jnp.where(left < SLACK * sizes, weights, 0)
+        share = ratio(SLACK * dot(live, left), dot(live, sizes), 1)
+        return jnp.clip(share, eps(sizes) ** 0.25, 1) * (dot(weights, sizes) + rows)

@@ -35,6 +35,7 @@ class Sized(NamedTuple):
     reach: Array  # Each variable has this size.
     near: Array  # The terms of each entry of a block have this size at x.
     terms: Array  # The terms of each entry of the Lagrangian's gradient have this size.
+    bends: Array  # Curvature alone gives it terms of this size.
     noise: Array  # Rounding, of those terms or of x, can leave so much of each entry.
     nfev: Array
 
@@ -84,7 +85,7 @@ def measure(
     units = Units(largest, old.guessed, length(reach), objective, usual, blocks, errors)
     terms = dual.gradient + SHARE * (near.gradient + FLOOR * wide.gradient)
     noise = eps(x) * (terms + SLACK * near.gradient)
-    return Sized(units, reach, near.arguments, terms, noise, nfev)
+    return Sized(units, reach, near.arguments, terms, near.gradient, noise, nfev)
 
 
 def _reach(run: Run, largest: Array, forces: Array) -> Array:

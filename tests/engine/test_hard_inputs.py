@@ -29,6 +29,18 @@ def test_neither_far_outliers_nor_a_constant_blur_a_fit():
         assert_allclose(result.x, x.value, atol=3e-3)
 
 
+def test_nor_do_they_blur_a_fit_that_is_far_from_the_origin(x64):
+    A, b = linear_data(100, 5)
+    b[:3] += 100
+    least = clarabel(5, lambda x: cp.norm1(A @ x - b))
+    offset = np.full(5, 1e5)
+    for outliers, constant in (1e9 * (np.arange(100) < 3), 0.0), (0, 1e8):
+        data = A, b + A @ offset + outliers, constant
+        result = bssm.minimize(deviations, None, offset, data)
+        assert result.success
+        assert_allclose(np.abs(A @ (result.x - offset) - b).sum(), least, rtol=5e-6)
+
+
 def test_a_minimax_fit_in_a_poor_basis_is_no_false_success():
     t = np.linspace(0, 1, 200)
     A, b = np.vander(t, 9, increasing=True), np.abs(t - 0.4)
@@ -118,3 +130,16 @@ def test_a_sample_of_the_generated_problems(family, precision):
     verdicts = list(campaign.run(program, range(24)))
     assert not [str(verdict) for verdict in verdicts if verdict.false]
     assert sum(verdict.right for verdict in verdicts) >= 21
+
+
+@pytest.mark.parametrize(
+    ("seed", "family", "precision", "draws"),
+    [
+        pytest.param(26, "way_past_discs", "float32", [29, 41, 46], id="a bound as a row"),
+        pytest.param(26, "total_variation", "float64", [13, 15], id="no minimum"),
+        pytest.param(41, "minimax_polynomial", "float32", [4, 53], id="a constant in a poor basis"),
+    ],
+)
+def test_generated_problems_that_invite_a_false_status(seed, family, precision, draws):
+    program = cases.program(seed, family, precision)._replace(runner="minimize")
+    assert not [str(verdict) for verdict in campaign.run(program, draws) if verdict.false]
