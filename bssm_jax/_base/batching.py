@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.layout import Layout, with_layout_constraint
 
 from bssm_jax._base.joint_sums import joined
 from bssm_jax._base.pytree import T
@@ -77,9 +76,3 @@ def written_at_once(tree: T) -> T:
         return tree
     long = iter(lax.platform_dependent(vectors, cpu=list, default=lax.optimization_barrier))
     return jax.tree.unflatten(treedef, [next(long) if jnp.size(a) > _FEW else a for a in leaves])
-
-
-def stored_by_rows(matrix: Array) -> Array:
-    """The matrix, which a GPU might otherwise transpose on the way into a loop and out."""
-    by_rows = partial(with_layout_constraint, layouts=Layout((0, 1)))
-    return lax.platform_dependent(matrix, cuda=by_rows, default=lambda matrix: matrix)

@@ -17,7 +17,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.batching import stored_by_rows
 from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
 from bssm_jax._base.pytree import select
 
@@ -167,7 +166,6 @@ def _release(s: _Pivoting, slot: Array) -> _Pivoting:
 
 def _pivot(rows: _Scaled, errors: Array, sizes: Array, s: _Pivoting) -> _Pivoting:
     """Raise the most violated row's multiplier until it holds, or another multiplier is 0."""
-    s = s._replace(work=s.work._replace(basis=stored_by_rows(s.work.basis)))
     violations, sides = _violations(rows, s.y)
     urgency = jnp.where(
         s.pending, jnp.inf, jnp.where(s.waived | ~(violations > errors), 0, violations)
