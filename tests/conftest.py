@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 from pathlib import Path
@@ -9,6 +10,11 @@ if not os.environ.get("BSSM_OPTIMISE"):
     flags.append("--xla_cpu_parallel_codegen_split_count=1")
     if importlib.metadata.version("jaxlib").startswith("0.10."):
         flags.append("--xla_cpu_use_fusion_emitters=false")
+        # This XLA drops barriers before it fuses, and then copies long formulas into every kernel
+        # that reads them. Its analysis of loops is slow too. Together they triple its time.
+        passes = "cse_barrier_expander,simplify-while-loops,while-loop-invariant-code-motion"
+        passes += ",small-while-loop-hoisting"  # A loop with a barrier cannot be one kernel.
+        flags.append(f"--xla_disable_hlo_passes={passes}")
     os.environ["XLA_FLAGS"] = " ".join(flags)
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
@@ -28,6 +34,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Tracing sets off many collections, which need not search the modules each time.
 
 
 @pytest.fixture(scope="module", autouse=True)
