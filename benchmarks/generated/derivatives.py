@@ -39,6 +39,7 @@ WRITINGS = {
 }
 TOLERANCES = {"float32": 2e-2, "float64": 1e-3}
 _AGREE = 2e-2  # One-sided differences that are further apart show a kink of the solution.
+_LONGER = 10
 
 
 class Trial(NamedTuple):
@@ -51,8 +52,8 @@ class Trial(NamedTuple):
     sides: list[Outputs]
 
 
-def trial(program, draw):
-    """A `Trial`, or the reason why this draw has none."""
+def trial(program, draw, stretch=1):
+    """A `Trial` whose step is so many times the usual one, or the reason why there is none."""
     case = cases.case(program, draw)
     if case.truth.status != "optimal":
         return "no solution"
@@ -63,7 +64,8 @@ def trial(program, draw):
     if not (result.success and judge(case, result).right):
         return "not solved"
     change = differences.direction(case, np.random.default_rng([program.seed, draw]))
-    sides = differences.one_sided(case, change, case.well_scaled(result.x))
+    step = stretch * differences.STEPS[program.dtype]
+    sides = differences.one_sided(case, change, case.well_scaled(result.x), step)
     if sides is None:
         return "no reference"
     tangent = differences.tangent(case, change).astype(program.dtype)
@@ -120,16 +122,24 @@ def verdict(found):
     return "nan" if np.isnan(list(found.values())).any() else "right"
 
 
+def _judged(made):
+    if isinstance(made, str):
+        return made, {}
+    found = errors(made)
+    return verdict(found), found
+
+
 def verdicts(family, dtype, seed, count):
     """The verdict on each draw, and its errors, until so many have had a derivative."""
     program = cases.Program(seed, family, dtype, WRITINGS[family], "minimize")
     for draw in itertools.count():
         if not count:
             return
-        made = trial(program, draw)
-        found = {} if isinstance(made, str) else errors(made)
-        kind = made if isinstance(made, str) else verdict(found)
-        count -= kind in ("right", "nan", "wrong")
+        kind, found = _judged(trial(program, draw))
+        # A difference divides the errors of its solves by the step, so a longer step may be truer.
+        if kind == "wrong" and _judged(trial(program, draw, _LONGER))[0] == "right":
+            kind = "right with a longer step"
+        count -= kind.startswith(("right", "nan", "wrong"))
         yield draw, kind, found
 
 

@@ -30,9 +30,9 @@ def _finished(solver, state):
     return jax.lax.while_loop(lambda s: ~s.done & (s.nit < MOST_STEPS), solver.step, state)
 
 
-def solved(model, x0, how):
+def solved(model, x0, how, **options):
     """The last state of a run from a flat x0, and its result."""
-    solver = bssm.Solver(**writing.arguments(model, how))
+    solver = bssm.Solver(**writing.arguments(model, how), **options)
     state = _finished(solver, solver.init(writing.as_written(x0, model, how)))
     return state, jax.device_get(solver.result(state))
 
@@ -108,14 +108,16 @@ def tangent(case, change):
     return found.replace(lower=case.units.x * change.lower, upper=case.units.x * change.upper)
 
 
-def one_sided(case, change, z):
+def one_sided(case, change, z, step):
     """The two one-sided differences at the solution near z, or None if a solve misses it."""
-    model, step = _dependent_like(case.model, case), STEPS[case.program.dtype]
+    model, how = _dependent_like(case.model, case), case.program.writing
+    # A probe could carry the run over to a lower minimum close by, which has other derivatives.
+    options = {} if model.convex else {"method": bssm.BSSM(probe=False)}
     data = case.data.astype(float).replace(constant=0.0)  # A huge one would only cost digits.
     along, found = tangent(case, change), []
     for t in (0, step, -step):
         with jax.enable_x64(True):
-            result = solved(_moved(model, change, t), z, case.program.writing)[1]
+            result = solved(_moved(model, change, t), z, how, **options)[1]
         # A run that starts at its solution may stall there, and the two others vouch for it.
         if not (result.success or (t == 0 and result.status == bssm.Status.STALLED)):
             return None
