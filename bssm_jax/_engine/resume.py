@@ -28,7 +28,7 @@ def onward(
     # A descent that rounding has kept from any step says nothing against the penalty.
     allowed = multipliers.accepted_errors(task, run)
     frozen = (run.nit == state.updated) & (measured.error < allowed.gradient)
-    old = old._replace(shift=jnp.where(frozen, jnp.inf, old.shift))
+    old = old._replace(squared_shift=jnp.where(frozen, jnp.inf, old.squared_shift))
     first = old._replace(multipliers=outcome.multipliers, penalty=old.penalty + FIRST_PENALTY)
     duals = select(begins, first, outer.update(old, outcome))
     # A long descent must be let finish. New scales would have it chase a moving target.
@@ -110,7 +110,7 @@ def _rescaled(task: Task, duals: Duals, measured: Residuals) -> Duals:
     # They must not add to a penalty that failures have raised.
     change, rho = jnp.exp(jnp.where(stale, ratio(dot(kinds, logs), counts), 0)), duals.penalty
     rho = jnp.clip(change * rho, jnp.minimum(rho, FIRST_PENALTY), rho)
-    return duals._replace(scales=scales, penalty=rho, shift=duals.shift / change)
+    return duals._replace(scales=scales, penalty=rho, squared_shift=duals.squared_shift / change)
 
 
 def gone_back(task: Task, run: Run, measured: Residuals, outcome: Outcome) -> Run:

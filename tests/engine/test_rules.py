@@ -82,9 +82,9 @@ def test_the_outer_rule(name):
 
 
 def test_the_next_update_is_compared_with_the_last_one_that_was_taken():
-    assert_allclose(updated(ascent=[10, 20]).shift, [0.1, 0.2])
-    assert_allclose(updated(ascent=[10, 20], finished=False).shift, [1, 1])
-    assert_allclose(updated(ascent=[10, 20], strayed=True).shift, [INF, INF])
+    assert_allclose(updated(ascent=[10, 20]).squared_shift, [0.1, 0.2])
+    assert_allclose(updated(ascent=[10, 20], finished=False).squared_shift, [1, 1])
+    assert_allclose(updated(ascent=[10, 20], strayed=True).squared_shift, [INF, INF])
 
 
 def test_the_penalty_of_a_sequence_falls_but_never_vanishes():
