@@ -61,11 +61,11 @@ def measure(
     sample = _sampler(task, run, multipliers, at_x)
 
     def take(index: Array, state: tuple[Array, list[_Response]]) -> tuple[Array, list[_Response]]:
-        """The responses to x, to the multipliers, and to the sizes that the first gives x."""
+        """The responses to x, to the multipliers, and to the sizes that those two give x."""
         reach, responses = state
         found = sample(jnp.where(index == 1, 0, reach), jnp.where(index == 1, duals, 0))
-        first = _reach(run, largest, slopes + found.gradient)
-        return jnp.where(index == 0, first, reach), [*responses[1:], found]
+        sized = _reach(run, largest, slopes + responses[-1].gradient, found.gradient)
+        return jnp.where(index == 1, sized, reach), [*responses[1:], found]
 
     start = x, [_Response(jnp.zeros_like(duals), jnp.zeros_like(x))] * 3
     passes = jnp.where(go, jnp.int32(3), 0)
@@ -88,11 +88,12 @@ def measure(
     return Sized(units, reach, near.arguments, terms, near.gradient, noise, nfev)
 
 
-def _reach(run: Run, largest: Array, forces: Array) -> Array:
+def _reach(run: Run, largest: Array, forces: Array, pulls: Array) -> Array:
     """The size of each variable. That of one near zero cannot be read from its value.
 
     Such a variable is as large as would give it a typical share of φ, in which it has these
-    `forces`, but no larger than the others. If it is not in φ, only its past says more.
+    `forces`, but no larger than the others. If it is not in φ, only its past says more. Nor
+    may it far outweigh the others in the blocks, whose multipliers give it these `pulls`.
     """
     x, guessed = run.point.x, run.outer.units.guessed
     # A start that φ cannot tell from zero is most likely the rounding error of an earlier run.
@@ -109,7 +110,9 @@ def _reach(run: Run, largest: Array, forces: Array) -> Array:
     weakest = jnp.min(jnp.where(forces > 0, forces, jnp.inf))
     share = jnp.where(is_early, jnp.maximum(share, like * weakest), share)
     guess = jnp.minimum(like, ratio(share, forces, jnp.where(guessed, like, past)))
-    return jnp.maximum(jnp.abs(x), jnp.where(guess > 0, guess, like))
+    most = ratio(jnp.maximum(share, jnp.mean(sizes * pulls)), SHARE * pulls)
+    guess = jnp.minimum(jnp.where(guess > 0, guess, like), jnp.where(most > 0, most, jnp.inf))
+    return jnp.maximum(jnp.abs(x), guess)
 
 
 def _sampler(

@@ -138,6 +138,7 @@ def test_a_sample_of_the_generated_problems(family, precision):
         pytest.param(26, "way_past_discs", "float32", [29, 41, 46], id="a bound as a row"),
         pytest.param(26, "total_variation", "float64", [13, 15], id="no minimum"),
         pytest.param(41, "minimax_polynomial", "float32", [4, 53], id="a constant in a poor basis"),
+        pytest.param(41, "cone", "float32", [55], id="a small variable that is only in the rows"),
     ],
 )
 def test_generated_problems_that_invite_a_false_status(seed, family, precision, draws):
