@@ -48,8 +48,8 @@ def minimize(
     Args:
         g: A function `(x, *args)` that returns a scalar, or None for 0. It may have kinks from
             `abs`, `maximum`, `max`, `where`, norms, `sort` and `top_k`, and from the largest
-            eigenvalues or singular values. They are found and handled exactly, unless they are
-            inside a custom rule or a callback.
+            eigenvalues or singular values. They are found and get multipliers. Some are not seen,
+            such as those of `interp`, a custom rule or a callback, and `bssm.check` names those.
         h: The same, and any method takes any kink of it.
         x0: The start: a number, an array, a list of numbers, or a pytree of those, real or
             complex. Integers become floats. It may also be a model of Equinox or Flax NNX, whose
