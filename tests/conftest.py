@@ -18,6 +18,7 @@ if not os.environ.get("BSSM_OPTIMISE"):
     os.environ["XLA_FLAGS"] = " ".join(flags)
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+gc.set_threshold(100_000)  # Tracing makes many objects, and each collection searches them.
 
 import instances
 import jax
@@ -34,10 +35,6 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
-
-
-def pytest_collection_finish():
-    gc.freeze()  # Tracing sets off many collections, which need not search the modules each time.
 
 
 @pytest.fixture(scope="module", autouse=True)
