@@ -46,11 +46,12 @@ def wanted_errors(task: Task, run: Run) -> Tolerances:
     duals, accepted = run.outer.duals, accepted_errors(task, run)
     if task.rtol is not None or task.atol is not None:
         return accepted
-    progress = ~jnp.any(outer.lags(duals, run.point.parts.ascent, _STAGNANT))
-    # Nor is there any where rounding keeps one descent after another from taking a step.
-    progress &= (run.nit > run.outer.updated) | (run.outer.decisions < int(outer.LEAP))
+    # Nothing is gained where rounding keeps one descent after another from taking a step.
+    moves = (run.nit > run.outer.updated) | (run.outer.decisions < int(outer.LEAP))
+    progress = moves & ~jnp.any(outer.lags(duals, run.point.parts.ascent, _STAGNANT))
     # A larger penalty keeps closing the gap, but it magnifies rounding and slows the descents.
-    is_cheap = (run.nit < PATIENCE) & (progress | (duals.penalty[1] < eps(run.point.x) ** -0.5))
+    may_stiffen = moves & (duals.penalty[1] < eps(run.point.x) ** -0.5)
+    is_cheap = (run.nit < PATIENCE) & (progress | may_stiffen)
     # A gradient that a large penalty has left is worth a few descents with a smaller one.
     stiff = (duals.penalty[0] > STIFF) & (run.outer.decisions < int(outer.LEAP))
     wanted = Tolerances(
