@@ -86,6 +86,7 @@ class Absolute(_Sparse):
 
     polyhedral: ClassVar[bool] = True
     rescalable: ClassVar[bool] = True
+    separable: ClassVar[bool] = True
 
     def inner(self, a: Array, b: Array) -> Array:
         return a * b

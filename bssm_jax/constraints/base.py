@@ -33,6 +33,7 @@ class Region(Module, abc.ABC):
     opaque: ClassVar[bool] = False  # The faces are hidden, so that each point counts as one.
     polyhedral: ClassVar[bool] = False  # The faces are flat, and `project` takes weights.
     rescalable: ClassVar[bool] = False  # It costs a few passes over x, whatever the weights.
+    separable: ClassVar[bool] = False  # Each variable is projected on its own.
 
     # The set.
 

@@ -42,6 +42,7 @@ class Bounds(Region):
 
     polyhedral: ClassVar[bool] = True
     rescalable: ClassVar[bool] = True
+    separable: ClassVar[bool] = True
 
     @classmethod
     def of(cls, stated: Broadcasting, layout: Layout) -> "Bounds":

@@ -245,6 +245,9 @@ def _slope(region: Region, face: Face, point: Point, y: Array) -> Array:
     gradient = full_gradient(region, face, point.x, point.gradient)
     along = region.reduced(face, gradient, _inverse_weights(region, point))
     normal, d = gradient - along, y - point.x
-    rounding = 4 * eps(y) * dot(jnp.abs(normal), jnp.abs(point.x) + jnp.abs(y))
+    sizes = jnp.abs(point.x) + jnp.abs(y)
+    if region.separable:  # A variable that stays at its bound adds no rounding.
+        sizes = jnp.where(d == 0, 0, sizes)
+    rounding = 4 * eps(y) * dot(jnp.abs(normal), sizes)
     across = dot(normal, d)
     return dot(along, d) + jnp.where(jnp.abs(across) > rounding, across, 0)

@@ -9,6 +9,9 @@ from numpy.testing import assert_allclose
 
 import bssm_jax as bssm
 from bssm_jax import BDCA, BSSM, DCA, PLM, Status, beta, boost, scaling
+from bssm_jax._objective.point import Point
+from bssm_jax.constraints.box import Bounds
+from bssm_jax.methods.bssm import _slope
 
 RNG = np.random.default_rng(0)
 Q, q, WEIGHTS = convex_matrix(RNG, 4, 10), 4 * RNG.normal(size=4), np.array([1.0, 2, 3, 5])
@@ -222,3 +225,11 @@ def test_dca_has_the_same_derivatives(x64):
 def test_bad_options_are_refused_by_name(name, make):
     with pytest.raises((ValueError, TypeError), match=f"`{name}`"):
         make()
+
+
+def test_a_short_step_to_a_bound_keeps_its_slope_beside_large_multipliers():
+    """The first variable stays at its bound, so none of its rounding is in the step."""
+    box = Bounds(jnp.zeros(2), jnp.ones(2))
+    x, gradient = jnp.array([1, 1 - 2.0**-16]), jnp.array([-1, -(2.0**-16)])
+    point = Point.of(x, jnp.array(0.0), gradient, jnp.array(1.0))
+    assert _slope(box, jnp.zeros(2, bool), point, jnp.ones(2)) == -(2.0**-32)
