@@ -18,7 +18,6 @@ if not os.environ.get("BSSM_OPTIMISE"):
     os.environ["XLA_FLAGS"] = " ".join(flags)
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-gc.set_threshold(100_000)  # Tracing makes many objects, and each collection searches them.
 
 import instances
 import jax
@@ -26,6 +25,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+gc.set_threshold(100_000)  # Tracing makes many objects, and each collection searches them.
 settings.register_profile(
     "quick",
     derandomize=True,
