@@ -113,7 +113,7 @@ def renew(task: Task, run: Run, step: Step, slope: Array) -> tuple[Run, Array]:
         & ~state.newton.leads
     )
     met = are_met(task, run, parts.row_error, parts.gap)
-    outcome = outer.Outcome(parts.multipliers, parts.ascent, met, futile=state.duals.restoring)
+    outcome = outer.Outcome(parts.multipliers, parts.ascent, met, restores=state.duals.restoring)
     duals = outer.update(state.duals, outcome)
 
     run = newton.paced(run, searched, -slope / 2)

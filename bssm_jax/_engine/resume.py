@@ -34,7 +34,7 @@ def onward(
     # A long descent must be let finish. New scales would have it chase a moving target.
     may_change = begins | outcome.finished | (run.nit < 2 * newton_steps.LONG)
     duals = select(may_change, _rescaled(task, duals, measured), duals)
-    changes = outcome.finished | outcome.jammed | (outcome.futile != old.restoring)
+    changes = outcome.finished | outcome.jammed | (outcome.restores != old.restoring)
     changes |= jnp.any(duals.scales != old.scales)
 
     accepted = Accepted(run.point, run.scales, run.sizes, duals, measured.row_error)
@@ -56,7 +56,7 @@ def _off_flat_rows(
     The row t ≤ L² is flat at L = 0, so no penalty pulls L from there once φ has driven it to 0.
     """
     region, x, reach = task.region, run.point.x, measured.reach
-    moves = outcome.futile & ~duals.restoring
+    moves = outcome.restores & ~duals.restoring
     step = jnp.where(moves & (jnp.abs(x) < FLOOR * reach), jnp.sign(measured.slopes) * reach, 0)
     if region.constrained and region.polyhedral:
         # From a little inside the bounds that hold x, a descent can tell whether they should.

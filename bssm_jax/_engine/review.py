@@ -133,12 +133,12 @@ def _outcome(task: Task, before: Run, check: Check, measured: Residuals, seen: E
 
     # φ has ceased to count. It must be the smaller, the less the violation looks like a minimum.
     negligible = measured.objective < _ROUGH * jnp.clip(1 / measured.farkas, INEXACT, 1)
-    futile = finished & negligible & jnp.isinf(state.best.point.objective) & ~strayed
-    futile = jnp.where(restoring, ~check.ended & (INEXACT * measured.farkas < 1), futile)
+    restores = finished & negligible & jnp.isinf(state.best.point.objective) & ~strayed
+    restores = jnp.where(restoring, ~check.ended & (INEXACT * measured.farkas < 1), restores)
     # Where φ recedes, all that is left to find is a feasible point.
-    futile, strayed = futile | measured.recedes, strayed & ~measured.recedes
+    restores, strayed = restores | measured.recedes, strayed & ~measured.recedes
     each = multipliers.are_met(task, run, measured.row_error, measured.gap)
-    return Outcome(parts.multipliers, parts.ascent, each, finished, strayed, jammed, futile)
+    return Outcome(parts.multipliers, parts.ascent, each, finished, strayed, jammed, restores)
 
 
 def _has_strayed(task: Task, run: Run, measured: Residuals, finished: Array) -> Array:

@@ -91,8 +91,8 @@ def test_the_penalty_of_a_sequence_falls_but_never_vanishes():
     assert_allclose(relaxed(jnp.array([300, 1e-9])), [100, 0.015])
 
 
-def test_a_restoration_begins_when_futile_and_leaves_no_multipliers():
-    assert updated(ascent=[50, 0], futile=True).restoring
+def test_a_restoration_begins_when_called_for_and_leaves_no_multipliers():
+    assert updated(ascent=[50, 0], restores=True).restoring
     after = updated(restoring=True, ascent=[0, 0])
     assert not after.restoring and not after.multipliers.any()
     assert_allclose(after.penalty, [10, 10])
