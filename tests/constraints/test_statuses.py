@@ -53,6 +53,24 @@ def test_rows_whose_terms_vanish(dtype, tol):
 
 
 @slow
+def test_a_start_of_zeros_does_not_raise_the_penalty_step_after_step(dtype):
+    """The first step of any length violates a row by all of its terms, which is no straying."""
+    start = {"u": np.zeros(10), "d": np.zeros(9)}
+    rows = Nonlinear(lambda x, signal: jnp.diff(x["u"]) - x["d"], 0, 0)
+    signals = STEPS + 0.05 * np.random.default_rng(0).normal(size=(40, 10))
+
+    def misfit(x, signal):
+        return jnp.sum((x["u"] - signal) ** 2) / 2
+
+    options = {"constraints": rows, "penalty": bssm.L1({"u": 0, "d": 0.5})}
+    runs = [bssm.minimize(misfit, None, start, (signal,), **options) for signal in signals]
+    assert all(run.success for run in runs) and np.mean([run.nfev for run in runs]) < 600
+    for run, signal in zip(runs, signals, strict=True):
+        levels = signal[:6].mean() + 0.5 / 6, signal[6:].mean() - 0.5 / 4
+        assert_allclose(run.x["u"], np.repeat(levels, [6, 4]), atol=2e-2)
+
+
+@slow
 def test_planted_problems(dtype):
     verdicts = list(constrained.planted(50))
     assert not any(v.false for v in verdicts) and np.mean([v.right for v in verdicts]) >= 0.99
