@@ -90,6 +90,7 @@ def _with_multipliers(model: Model, run: Run, usable: Array) -> Run:
         accepted=accepted,
         best=accepted._replace(point=point._replace(parts=parts._replace(fun=zero + jnp.inf))),
         newton=Newton(zero, run.pause, zero + 1, no),
+        recession=jnp.zeros_like(x),
         retreats=none,
         updated=none,
         decisions=none,

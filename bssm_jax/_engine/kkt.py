@@ -36,7 +36,11 @@ class Residuals(NamedTuple):
     bare_violation: Array  # This is the same beside only the terms that the rows have at x.
     farkas: Array  # A change of x by its size takes this share off Σ y·violation, to first order.
     objective: Array  # It changes φ by this share of the same.
-    recedes: Array  # φ falls for ever in a direction in which no row gets worse.
+    recession: Array  # φ falls for ever in this direction, and no row gets worse. It may be 0.
+
+    @property
+    def recedes(self) -> Array:
+        return jnp.any(self.recession != 0)
 
     @property
     def error(self) -> Array:
@@ -50,8 +54,8 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
     slopes = finite_or_zero(task.objective.evaluate(x).gradient)
     sized = units.measure(task, run, multipliers, at_x, slopes, go)
     # A variable that runs off would inflate the sizes of the others.
-    recedes = recession.recedes(task, run, slopes)
-    sized = sized._replace(units=select(recedes, run.outer.units, sized.units))
+    direction = recession.direction(task, run, slopes)
+    sized = sized._replace(units=select(jnp.any(direction != 0), run.outer.units, sized.units))
     found, errors = at_x.found, sized.units.errors
     stationarity, left = _stationarity(task, run, at_x.gradient, sized.terms, sized.reach)
     # The gradient that is left, times x, is the rest of the duality gap.
@@ -71,14 +75,14 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
         stationarity=stationarity,
         dual_gap=ratio(rest, _size_of_value(task, x, multipliers, at_x, sized)),
         row_error=model.row_error(found.blocks.gaps, errors),
-        gap=model.gap(found, at_x.weights, errors),
+        gap=model.gap(x, found, at_x.weights, errors),
         violation=model.row_error(jnp.abs(excess), errors),
         bare_violation=model.row_error(
             jnp.abs(excess), sized.near + jnp.abs(found.blocks.arguments)
         ),
         farkas=ratio(dot(left, sized.reach), force, jnp.inf),
         objective=ratio(sized.units.objective * x.size**0.5, force, jnp.inf),
-        recedes=recedes,
+        recession=direction,
     )
 
 
@@ -90,7 +94,8 @@ def _size_of_value(
     Terms that cancel must not excuse a gap: huge multipliers, or those of kinks in a basis that is
     badly conditioned.
     """
-    model, value, errors = task.model, jnp.abs(at_x.found.terms.value), sized.units.errors
+    model, errors = task.model, sized.units.errors
+    value = task.objective.size_of(at_x.found.terms.value, x)
     if not task.objective.kinked.kink_count:
         # With no row active, the slopes that give φ its size vanish along with the gradient.
         size = sized.units.objective * x.size

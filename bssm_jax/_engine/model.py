@@ -167,18 +167,29 @@ class Model(Module):
         new, phi = found.blocks.multipliers, found.terms
         gains = jnp.where(idle, 0, jnp.abs(weights) * (mu * (new - old)) * (new - old))
         ascent = jnp.stack([jnp.sum(gains[: self.row_count]), jnp.sum(gains[self.row_count :])])
+        if self.in_objective.stop < self.size:
+            ascent = ascent.at[1].add(self._hidden_violation(found, mu))
         tied = jnp.any(found.blocks.tied & (weights > 0))
-        errors = self.row_error(found.blocks.gaps, sizes), self.gap(found, weights, sizes)
+        errors = self.row_error(found.blocks.gaps, sizes), self.gap(x, found, weights, sizes)
         size = jnp.where(duals.restoring, jnp.abs(fun), phi.size + jnp.abs(fun - phi.value))
         size += dot(jnp.abs(weights * new), rounded)
         parts = Parts(phi.value, found.values, new, ascent, *errors, tied)
         return Point.of(x, fun, gradient, size)._replace(parts=parts)
 
+    def _hidden_violation(self, found: Evaluation, mu: Array) -> Array:
+        """What the penalty would charge for the rows that only the smoothing of their kinks meets.
+
+        Those kinks have no weight in the Lagrangian, so nothing else would show that they lag.
+        """
+        rows = slice(self.row_count)
+        hidden = jnp.where(found.blocks.multipliers[rows] == 0, found.blocks.gaps[rows], 0)
+        return dot(hidden, ratio(hidden, mu[rows]))
+
     def row_error(self, residuals: Array, sizes: Array) -> Array:
         """The largest residual of a row, beside the size of its terms."""
         return jnp.max(ratio(residuals[: self.row_count], sizes[: self.row_count]), initial=0)
 
-    def gap(self, found: Evaluation, weights: Array, sizes: Array) -> Array:
+    def gap(self, x: Array, found: Evaluation, weights: Array, sizes: Array) -> Array:
         """The gap that the kinks leave between φ and the Lagrangian, beside the blocks' terms.
 
         For a convex φ it bounds the error of the value. Only the part of a term that x can move
@@ -193,7 +204,8 @@ class Model(Module):
         # The sum by entries keeps its digits. The difference also shows a function misread.
         whole = jnp.abs(phi.value - found.smooth_fun) - 4 * eps(sizes) * phi.size
         gap = jnp.maximum(dot(weights, jax.nn.relu(gaps - finest)), whole - dot(weights, finest))
-        return ratio(gap, jnp.minimum(jnp.abs(phi.value), terms), (gap > 0).astype(gap.dtype))
+        size = jnp.minimum(self.objective.size_of(phi.value, x), terms)
+        return ratio(gap, size, (gap > 0).astype(gap.dtype))
 
     def kink_terms(self, found: Evaluation, weights: Array, sizes: Array) -> Array:
         """The size of φ as its kinks and the rows show it, which no constant or outlier changes.

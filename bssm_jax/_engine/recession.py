@@ -14,10 +14,11 @@ from bssm_jax._engine.state import Run
 from bssm_jax._engine.task import Task
 
 
-def recedes(task: Task, run: Run, slopes: Array) -> Array:
-    """Whether the variable that has gained the most is such a direction. `slopes` is ∇φ.
+def direction(task: Task, run: Run, slopes: Array) -> Array:
+    """Such a direction from x, or 0. `slopes` is ∇φ.
 
-    It is tried only once it has run off, so that a run keeps to a local minimum that is near.
+    The one that was found last is tried again. Otherwise it is the variable that has gained the
+    most, once that has run off, so that a run keeps to a local minimum that is near.
     """
     (x, *_), units, rows = run.point, run.outer.units, task.model.rows
     gains = -slopes * x
@@ -27,13 +28,14 @@ def recedes(task: Task, run: Run, slopes: Array) -> Array:
     has_run_off |= FINER * run.sizes.norm > jnp.maximum(run.sizes.first_norm, 1)
     is_due = run.outer.has_units & has_run_off & (jnp.max(gains) > 0)
 
-    far = jnp.maximum(run.sizes.far, jnp.abs(x) / FINER)
-    step = jnp.where(is_chosen & is_due, jnp.sign(x) * far, 0)
+    last = run.outer.recession
+    tried = jnp.where(jnp.any(last != 0), last, jnp.where(is_chosen & is_due, jnp.sign(x), 0))
+    step = tried * jnp.maximum(run.sizes.far, jnp.abs(x) / FINER)
     y = task.region.settle(x, step, jnp.ones_like(x))
     with full_precision():
         fall = run.point.objective - task.objective.value(y) - task.region.penalty(y)
-        falls = SLACK * fall > jnp.sum(jnp.abs(slopes * step))
+        falls = SLACK * fall > jnp.sum(jnp.abs(slopes * step)) + jnp.abs(run.point.objective)
         if rows:
             there, here = map(rows.bounds.excess, (rows.values(y), run.point.parts.values))
             falls &= jnp.all(jnp.abs(there) <= (1 + FINER) * jnp.abs(here))
-    return is_due & falls
+    return jnp.where(falls, tried, 0)

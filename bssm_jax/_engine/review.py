@@ -41,7 +41,9 @@ def revise(task: Task, before: Run, check: Check) -> tuple[Run, Evidence]:
     run, seen, outcome, begins, go = lax.optimization_barrier((run, seen, outcome, begins, go))
 
     onward = resume.onward(task, run, measured, outcome, begins, newton)
-    after = select(outcome.strayed, resume.gone_back(task, run, measured, outcome), onward)
+    # The variable that has run off would hide the others from the search for a feasible point.
+    goes_back = outcome.strayed | (measured.recedes & ~run.outer.duals.restoring)
+    after = select(goes_back, resume.gone_back(task, run, measured, outcome), onward)
     decisions = run.outer.decisions + (before.phase != PAUSED).astype(jnp.int32)
     rho, tiny = after.outer.duals.penalty, eps(run.point.x)
     stuck = jnp.any((rho * tiny > STIFF) | (rho < tiny)) | (decisions > _MOST_DECISIONS)
@@ -50,9 +52,9 @@ def revise(task: Task, before: Run, check: Check) -> tuple[Run, Evidence]:
     # A solution is reported with the multipliers by which it was judged.
     parts = run.point.parts._replace(multipliers=measured.multipliers)
     solution = run.point._replace(gradient=measured.gradient, parts=parts)
-    point = select(outcome.strayed & ~seen.is_unbounded, after.point, solution)
+    point = select(goes_back & ~seen.is_unbounded, after.point, solution)
     after = after._replace(point=point, nfev=run.nfev + measured.nfev)
-    after = after.with_outer(decisions=decisions, updated=run.nit)
+    after = after.with_outer(decisions=decisions, updated=run.nit, recession=measured.recession)
     # A long run that meets its blocks may pass the tests well before it comes to rest.
     is_nearly_done = (run.nit >= PATIENCE) & (seen.complementarity <= 1)
     soon = jnp.minimum(after.pause, run.nit + LONG)
@@ -123,7 +125,9 @@ def _outcome(task: Task, before: Run, check: Check, measured: Residuals, seen: E
     due = jnp.where(is_long, check.promise <= FINER * jnp.sum(parts.ascent), before.phase == UPDATE)
     finished = state.begun & (check.ended | (due & ~met))
 
-    lost = ~run.point.finite | before.sizes.unbounded(run.point)
+    # A restoration that has met its rows has arrived, however far it has come.
+    has_arrived = restoring & (seen.violation <= 1) & (measured.bare_violation < _ROUGH)
+    lost = ~run.point.finite | (before.sizes.unbounded(run.point) & ~has_arrived)
     strayed = state.begun & (lost | (~restoring & _has_strayed(task, run, measured, finished)))
 
     # The penalty is too large if the blocks are met far better than the gradient vanishes.

@@ -58,6 +58,7 @@ class Outer(NamedTuple):
     accepted: Accepted
     best: Accepted  # This is the lowest feasible one. Until there is one, its φ is infinite.
     newton: Newton
+    recession: Array  # φ fell for ever in this direction when last measured. It is 0 if in none.
     retreats: Array  # The searches have lately backtracked so much more than they have advanced.
     updated: Array  # The function last changed at this iteration.
     decisions: Array  # So many descents have been reviewed.

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from bssm_jax._base import meshes
-from bssm_jax._base.numerics import full_precision
+from bssm_jax._base.numerics import eps, full_precision
 from bssm_jax._base.pytree import Layout, Module, Packed, PyTree, conjugated, select, wrapped
 from bssm_jax._objective import sums
 from bssm_jax._objective.point import Curved, Point
@@ -138,6 +138,14 @@ class Objective(Module):
 
     def value(self, x: Array) -> Array:
         return self.phi(x).value
+
+    def size_of(self, value: Array, x: Array) -> Array:
+        """|φ|, or what is left of it without its constant, if that is less."""
+        if (constant := self.phi.constant(int(self._terms.value), x)) is None:
+            return jnp.abs(value)
+        constant = lax.stop_gradient(jnp.asarray(constant, value.dtype))
+        rest = jnp.abs(value - constant) + eps(value) * jnp.abs(constant)
+        return jnp.minimum(jnp.abs(value), rest)
 
     def subgradient(self, x: Array) -> Array:
         """An element of ∂h(x)."""

@@ -12,7 +12,7 @@ from bssm_jax._base import jaxprs, meshes
 from bssm_jax._base.foreign import with_refs_read
 from bssm_jax._base.numerics import full_precision
 from bssm_jax._base.pytree import STATIC, Module, PyTree
-from bssm_jax._objective import guards, rules
+from bssm_jax._objective import constants, guards, rules
 from bssm_jax._objective.kinks import RISING, Kinks, Signs, find
 from bssm_jax._objective.smoothing import AtKinks, Smoothing, interpret
 from bssm_jax._objective.supports import Support
@@ -69,6 +69,10 @@ class Traced(Module):
 
     def __call__(self, x: Array) -> Any:
         return self._outputs(jax.core.eval_jaxpr(self.jaxpr, [], *self._operands(x)))
+
+    def constant(self, output: int, x: Array) -> Array | None:
+        """What is added to this output whatever x is, if anything."""
+        return constants.added(self.unguarded, output, self._operands(x))
 
     def retraced(self, x: Array) -> Any:
         """The same value, for use inside a function that is to be traced in its turn."""
