@@ -133,7 +133,9 @@ def _outcome(task: Task, before: Run, check: Check, measured: Residuals, seen: E
     # The penalty is too large if the blocks are met far better than the gradient vanishes.
     lopsided = measured.error < INEXACT * measured.stationarity
     crawls = is_long & ~finished & ~state.newton.leads & lopsided
-    jammed = state.begun & ~restoring & ((check.ended & met & (seen.stationarity > 1)) | crawls)
+    is_held = met | (measured.error < FINER * measured.stationarity)
+    is_held &= check.ended & (seen.stationarity > 1)
+    jammed = state.begun & ~restoring & (is_held | crawls)
 
     # φ has ceased to count. It must be the smaller, the less the violation looks like a minimum.
     negligible = measured.objective < _ROUGH * jnp.clip(1 / measured.farkas, INEXACT, 1)
