@@ -177,6 +177,14 @@ def _least_squares(A: Matrix, b: Array, negligible: Array, go: Array) -> _Cgls:
     return lax.while_loop(going, step, _Cgls(zeros, b, zeros, zeros[0], go & False, jnp.int32(0)))
 
 
+def conflict(A: Matrix, b: Array, negligible: Array) -> Array:
+    """Whether more than a negligible part of b lies along multipliers that A maps to zero."""
+    size = magnitude(b)
+    negligible = ratio(negligible, size, jnp.inf)
+    found = _least_squares(A, ratio(b, size), negligible, negligible < 1)
+    return found.solved & (length(jnp.where(A.primal, 0, found.r)) > negligible)
+
+
 def solve(
     A: Matrix, b: Array, terms: Array, harmless: Callable[[Array], Array] | None = None
 ) -> Array:

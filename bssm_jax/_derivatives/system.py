@@ -40,7 +40,12 @@ class System(NamedTuple):
     equations: Equations
     size: Array  # This is the length of u when it is scaled.
     error: Array  # This is the length of F(u) beside that.
-    sound: Array  # The conditions hold, and the equations are independent.
+    stationary: Array  # The conditions hold, and the equations are independent.
+    overdetermined: Array | bool = False  # No step could meet all that counts as active.
+
+    @property
+    def sound(self) -> Array:
+        return self.stationary & jnp.logical_not(self.overdetermined)
 
     @classmethod
     def of(cls, data: Conditions, solution: Solution) -> "System":
@@ -55,8 +60,21 @@ class System(NamedTuple):
         left = magnitude(every * residual)
         # At x = 0, only φ says how large the rounding of the gradient may be.
         allowed = _STATIONARY * size + _ROUNDINGS * eps(size) * jnp.sqrt(jnp.abs(known.fun))
-        sound = (left <= allowed) & equations.independent
-        return cls(u, at, K, every, equations, size, ratio(left, size), sound)
+        stationary = (left <= allowed) & equations.independent
+        system = cls(u, at, K, every, equations, size, ratio(left, size), stationary)
+        if not data.model.size:
+            return system
+        return system._replace(overdetermined=system.holds_too_much(every * residual))
+
+    def holds_too_much(self, residual: Array) -> Array:
+        """Whether the active rows and kinks conflict by more than rounding.
+
+        A run may stop within its tolerance between two vertices, with the blocks of both active.
+        A cotangent cannot show that, and would get a mixture of their derivatives.
+        """
+        A = self.matrix(lambda v: lax.stop_gradient(self.product(v)))
+        rounding = linear.levels(residual).rounding * self.size
+        return linear.conflict(A, self.along(residual), rounding)
 
     def scaled(self, K: Linear) -> Linear:
         within = _leading(K, self.u.size)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import convex_matrix, distance
-from generated import derivatives
+from generated import cases, derivatives
 from jax.scipy.special import xlogy
 from numpy.testing import assert_allclose
 
@@ -134,3 +134,12 @@ def test_strict_promotion_and_no_more_to_compile_for_a_plain_solve(x64, name):
 def test_generated_derivatives():
     kinds = [kind for _, kind, _ in derivatives.verdicts("portfolio", "float32", seed=0, count=24)]
     assert "wrong" not in kinds and kinds.count("right") >= 23
+
+
+def test_a_stop_between_two_vertices_gives_no_mixture_of_their_derivatives():
+    """Four kinks are within the tolerance of zero there, and only three variables are free."""
+    family = "quantile_regression"
+    for seed, draw in (43, 72), (53, 5):
+        program = cases.Program(seed, family, "float32", derivatives.WRITINGS[family], "minimize")
+        found = derivatives.errors(derivatives.trial(program, draw))
+        assert derivatives.verdict(found) in ("right", "nan")

@@ -144,3 +144,18 @@ def test_a_sample_of_the_generated_problems(family, precision):
 def test_generated_problems_that_invite_a_false_status(seed, family, precision, draws):
     program = cases.program(seed, family, precision)._replace(runner="minimize")
     assert not [str(verdict) for verdict in campaign.run(program, draws) if verdict.false]
+
+
+@pytest.mark.parametrize(
+    ("family", "precision", "draws"),
+    [
+        pytest.param("transport", "float64", [9], id="a variable that has run off far"),
+        pytest.param("concave_transport", "float64", [14, 26], id="a long restoration from zeros"),
+        pytest.param("fit_within_a_limit", "float64", [34, 63], id="a row that smoothing meets"),
+        pytest.param("linear_program", "float64", [9], id="a descent that the penalty holds"),
+        pytest.param("minimax_polynomial", "float32", [21, 31], id="a constant beside the gap"),
+    ],
+)
+def test_generated_problems_that_need_the_outer_rule_to_recover(family, precision, draws):
+    program = cases.program(51, family, precision)._replace(runner="minimize")
+    assert not [str(verdict) for verdict in campaign.run(program, draws) if not verdict.right]
