@@ -170,8 +170,6 @@ def _has_strayed(task: Task, run: Run, measured: Residuals, finished: Array) -> 
     # Under way, it has the room that the penalty was sized for, even if those terms were all zero.
     room = jnp.maximum(state.units.errors, jnp.where(solved, 0, state.units.blocks))
     own, former = (task.model.row_error(abs(now), a) for a in (measured.units.errors, room))
-    # A start of zeros gives no sizes to go by, so a run from there may grow along its rows.
-    former = jnp.where(jnp.all(state.units.guessed) & (own <= FUNNEL), 0, former)
     far = jnp.where(solved, jnp.maximum(own, former) > FUNNEL, (former > 1) & (own > _ROUGH))
     weights = ratio(1, duals.scales[:count])
     worse = dot(now, weights * now) > (1 + eps(now) ** 0.5) * dot(then, weights * then)
