@@ -4,6 +4,7 @@ import collections
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
@@ -37,4 +38,4 @@ def added(jaxpr: core.Jaxpr, output: int, operands: Sequence[Array]) -> Array | 
     factors, atoms = zip(*terms, strict=True)
     alone, _ = jaxprs.pruned(jaxpr.replace(eqns=fixed, outvars=list(atoms)))
     values = jax.core.eval_jaxpr(alone, [], *operands)
-    return sum(factor * value for factor, value in zip(factors, values, strict=True))
+    return jnp.asarray(sum(a * b for a, b in zip(factors, values, strict=True)))
