@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax._base.meshes import linearize
-from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
+from bssm_jax._base.numerics import dot, eps, geometric_mean, length, magnitude, ratio
 from bssm_jax._derivatives import linear, scales
 from bssm_jax._derivatives.equations import Equations
 from bssm_jax._derivatives.kkt import Conditions, Pattern
@@ -73,8 +73,10 @@ class System(NamedTuple):
         A cotangent cannot show that, and would get a mixture of their derivatives.
         """
         A = self.matrix(lambda v: lax.stop_gradient(self.product(v)))
-        rounding = linear.levels(residual).rounding * self.size
-        return linear.conflict(A, self.along(residual), rounding)
+        sizes = jnp.abs(ratio(lax.stop_gradient(self.u[: residual.size]), self.scales))
+        # The multiplier of a far outlier is huge when scaled, and takes no part in a conflict.
+        size = A.primal_length(sizes) + geometric_mean(sizes, 0)
+        return linear.conflict(A, self.along(residual), linear.levels(size).rounding * size)
 
     def scaled(self, K: Linear) -> Linear:
         within = _leading(K, self.u.size)

@@ -137,9 +137,9 @@ def test_generated_derivatives():
 
 
 def test_a_stop_between_two_vertices_gives_no_mixture_of_their_derivatives():
-    """Four kinks are within the tolerance of zero there, and only three variables are free."""
+    """More kinks are within the tolerance of zero there than variables are free."""
     family = "quantile_regression"
-    for seed, draw in (43, 72), (53, 5):
+    for seed, draw in (43, 72), (53, 5), (54, 70):
         program = cases.Program(seed, family, "float32", derivatives.WRITINGS[family], "minimize")
         found = derivatives.errors(derivatives.trial(program, draw))
         assert derivatives.verdict(found) in ("right", "nan")
