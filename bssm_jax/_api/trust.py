@@ -141,11 +141,10 @@ def _probe(request: Request, layout: Layout, start: Array, force: Array) -> _Pro
     again, slope = lax.map(lambda b: system.solve(system.product, b, 0 * b[0]), jnp.stack(sides))
     lost = ratio(again[: scales.size], scales) - step
     singular = length(lost[:n]) > _APART
-    blurred = ~singular & ~(jnp.max(jnp.abs(lost[:n])) <= levels(lost).accepted)
     faults = {
         "no solution": ~result.success,
-        "not stationary": ~system.stationary,
-        "imprecise": blurred | system.overdetermined,
+        "not stationary": ~system.sound,
+        "imprecise": ~singular & ~(jnp.max(jnp.abs(lost[:n])) <= levels(lost).accepted),
         "singular": singular,
         "dependent": length(lost[n : n + task.model.row_count]) > _APART,
     }

@@ -178,11 +178,12 @@ def _least_squares(A: Matrix, b: Array, negligible: Array, go: Array) -> _Cgls:
 
 
 def conflict(A: Matrix, b: Array, negligible: Array) -> Array:
-    """Whether more than a negligible part of b lies along multipliers that A maps to zero."""
+    """The direction of the part of b along multipliers that A maps to zero. It may be 0."""
     size = magnitude(b)
     negligible = ratio(negligible, size, jnp.inf)
     found = _least_squares(A, ratio(b, size), negligible, negligible < 1)
-    return found.solved & (length(jnp.where(A.primal, 0, found.r)) > negligible)
+    left = jnp.where(A.primal, 0, found.r)
+    return jnp.where(found.solved & (length(left) > negligible), ratio(left, length(left)), 0)
 
 
 def solve(

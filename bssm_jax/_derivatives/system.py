@@ -40,12 +40,9 @@ class System(NamedTuple):
     equations: Equations
     size: Array  # This is the length of u when it is scaled.
     error: Array  # This is the length of F(u) beside that.
-    stationary: Array  # The conditions hold, and the equations are independent.
-    overdetermined: Array | bool = False  # No step could meet all that counts as active.
-
-    @property
-    def sound(self) -> Array:
-        return self.stationary & jnp.logical_not(self.overdetermined)
+    sound: Array  # The conditions hold, and the equations are independent.
+    scaled_u: Array
+    residual: Array  # This is F(u), scaled.
 
     @classmethod
     def of(cls, data: Conditions, solution: Solution) -> "System":
@@ -60,23 +57,9 @@ class System(NamedTuple):
         left = magnitude(every * residual)
         # At x = 0, only φ says how large the rounding of the gradient may be.
         allowed = _STATIONARY * size + _ROUNDINGS * eps(size) * jnp.sqrt(jnp.abs(known.fun))
-        stationary = (left <= allowed) & equations.independent
-        system = cls(u, at, K, every, equations, size, ratio(left, size), stationary)
-        if not data.model.size:
-            return system
-        return system._replace(overdetermined=system.holds_too_much(every * residual))
-
-    def holds_too_much(self, residual: Array) -> Array:
-        """Whether the active rows and kinks conflict by more than rounding.
-
-        A run may stop within its tolerance between two vertices, with the blocks of both active.
-        A cotangent cannot show that, and would get a mixture of their derivatives.
-        """
-        A = self.matrix(lambda v: lax.stop_gradient(self.product(v)))
-        sizes = jnp.abs(ratio(lax.stop_gradient(self.u[: residual.size]), self.scales))
-        # The multiplier of a far outlier is huge when scaled, and takes no part in a conflict.
-        size = A.primal_length(sizes) + geometric_mean(sizes, 0)
-        return linear.conflict(A, self.along(residual), linear.levels(size).rounding * size)
+        sound = (left <= allowed) & equations.independent
+        scaled = ratio(unknowns, every), every * residual
+        return cls(u, at, K, every, equations, size, ratio(left, size), sound, *scaled)
 
     def scaled(self, K: Linear) -> Linear:
         within = _leading(K, self.u.size)
@@ -120,6 +103,8 @@ class System(NamedTuple):
             return worst <= jnp.sqrt(A.cutoff) * length(left)
 
         check = None if response is None else harmless
+        if response is not None and self.at.y.size:
+            unit = jnp.where(self._depends_on_the_vertex(A, response), jnp.nan, unit)
         if not offsets.size:
             return unit * (self.scales * linear.solve(A, force, terms, check))
         v = self.equations.reaching(offsets, force)
@@ -127,6 +112,22 @@ class System(NamedTuple):
         v += self.along(linear.solve(A, self.along(rest), terms + magnitude(rest), check))
         nu = self.equations.multipliers(force - scaled(v))
         return unit * jnp.concatenate([self.scales * v, nu])
+
+    def _depends_on_the_vertex(self, A: linear.Matrix, response: Callable[[], Array]) -> Array:
+        """Whether the active rows and kinks conflict, in a way that a change of the data touches.
+
+        A run may stop within its tolerance between two vertices, with the blocks of both active.
+        A tangent then fails its check, but a cotangent would get a mixture of their derivatives.
+        """
+        # The multiplier of a far outlier is huge when scaled, and takes no part in a conflict.
+        size = A.primal_length(self.scaled_u) + geometric_mean(jnp.abs(self.scaled_u), 0)
+        left = linear.conflict(A, self.along(self.residual), linear.levels(size).rounding * size)
+
+        def is_pushed() -> Array:
+            pushed = self.scales * response()[: left.size]
+            return jnp.abs(dot(left, pushed)) > jnp.sqrt(A.cutoff) * magnitude(pushed)
+
+        return lax.cond(jnp.any(left != 0), is_pushed, lambda: jnp.array(False))
 
 
 def _leading(K: Linear, size: int) -> Linear:
