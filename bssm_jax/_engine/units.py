@@ -54,7 +54,11 @@ def measure(
     model, region, x, old = task.model, task.region, run.point.x, run.outer.units
     largest, ones = jnp.maximum(old.largest, jnp.abs(x)), jnp.ones_like(x)
     slopes = jnp.abs(slopes) + region.penalty_gradient(region.no_face(ones), ones)
-    duals, sample = _dual_sizes(task, run, multipliers), _sampler(task, run, multipliers, at_x)
+    typical = jnp.where(multipliers != 0, old.typical / old.blocks, 0)
+    duals = jnp.abs(multipliers) + SHARE * jnp.where(model.is_row, typical, 1)
+    if model.rows and any(model.rows.cones):  # A decomposition mixes the entries of a matrix.
+        duals = jnp.where(model.is_row, model.pooled(duals, jnp.mean), duals)
+    sample = _sampler(task, run, multipliers, at_x)
 
     def take(index: Array, state: tuple[Array, list[_Response]]) -> tuple[Array, list[_Response]]:
         """The responses to x, to the multipliers, and to the sizes that those two give x."""
@@ -82,19 +86,6 @@ def measure(
     terms = dual.gradient + SHARE * (near.gradient + FLOOR * wide.gradient)
     noise = eps(x) * (terms + SLACK * near.gradient)
     return Sized(units, reach, near.arguments, terms, near.gradient, noise, nfev)
-
-
-def _dual_sizes(task: Task, run: Run, multipliers: Array) -> Array:
-    """The size of each multiplier. One that is only rounding error gets a share of the others'."""
-    model, old, sizes = task.model, run.outer.units, jnp.abs(multipliers)
-    typical = SHARE * old.typical
-    if model.rows:  # A restoration has no φ, so there the most violated row sets the scale.
-        most = jnp.max((sizes * old.blocks)[: model.row_count])
-        typical = jnp.where(run.outer.duals.restoring, eps(most) ** 0.5 * most, typical)
-    sizes += jnp.where(model.is_row, jnp.where(sizes > 0, typical / old.blocks, 0), SHARE)
-    if model.rows and any(model.rows.cones):  # A decomposition mixes the entries of a matrix.
-        return jnp.where(model.is_row, model.pooled(sizes, jnp.mean), sizes)
-    return sizes
 
 
 def _reach(run: Run, largest: Array, forces: Array, pulls: Array) -> Array:

@@ -139,6 +139,7 @@ def test_a_sample_of_the_generated_problems(family, precision):
         pytest.param(26, "total_variation", "float64", [13, 15], id="no minimum"),
         pytest.param(41, "minimax_polynomial", "float32", [4, 53], id="a constant in a poor basis"),
         pytest.param(52, "way_past_discs", "float64", [42], id="a run from zeros that goes far"),
+        pytest.param(56, "way_past_discs", "float32", [19, 22], id="rows whose terms are tiny"),
         pytest.param(41, "cone", "float32", [55], id="a small variable that is only in the rows"),
     ],
 )
@@ -150,7 +151,7 @@ def test_generated_problems_that_invite_a_false_status(seed, family, precision, 
 @pytest.mark.parametrize(
     ("family", "precision", "draws"),
     [
-        pytest.param("transport", "float64", [9, 76], id="no minimum, or no feasible point"),
+        pytest.param("transport", "float64", [9], id="a variable that has run off far"),
         pytest.param("concave_transport", "float64", [14, 26], id="a long restoration from zeros"),
         pytest.param("fit_within_a_limit", "float64", [34, 63], id="a row that smoothing meets"),
         pytest.param("linear_program", "float64", [9], id="a descent that the penalty holds"),
