@@ -167,8 +167,9 @@ def _has_strayed(task: Task, run: Run, measured: Residuals, finished: Array) -> 
     excess = task.model.rows.bounds.excess
     now, then = excess(measured.values), excess(state.accepted.point.parts.values)
     solved = finished & (measured.stationarity < _ROUGH)
-    # Under way, it has the room that the penalty was sized for, even if those terms were all zero.
-    room = jnp.maximum(state.units.errors, jnp.where(solved, 0, state.units.blocks))
+    # A start of zeros has no terms, so from there a descent has the room that ρ was sized for.
+    has_room = jnp.all(state.units.guessed) & ~solved
+    room = jnp.maximum(state.units.errors, jnp.where(has_room, state.units.blocks, 0))
     own, former = (task.model.row_error(abs(now), a) for a in (measured.units.errors, room))
     far = jnp.where(solved, jnp.maximum(own, former) > FUNNEL, (former > 1) & (own > _ROUGH))
     weights = ratio(1, duals.scales[:count])
