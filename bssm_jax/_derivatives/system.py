@@ -95,11 +95,7 @@ class System(NamedTuple):
 
         def harmless(left: Array) -> Array:
             assert response is not None
-            pushed = self.scales * response()[: left.size]
-            worst = jnp.maximum(
-                ratio(jnp.abs(dot(left, pushed)), magnitude(pushed)),
-                length(jnp.where(A.primal, 0, left)),
-            )
+            worst = jnp.maximum(self._push(left, response), length(jnp.where(A.primal, 0, left)))
             return worst <= jnp.sqrt(A.cutoff) * length(left)
 
         check = None if response is None else harmless
@@ -113,6 +109,11 @@ class System(NamedTuple):
         nu = self.equations.multipliers(force - scaled(v))
         return unit * jnp.concatenate([self.scales * v, nu])
 
+    def _push(self, v: Array, response: Callable[[], Array]) -> Array:
+        """How hard a random change of the data pushes along a scaled vector, for a unit force."""
+        pushed = self.scales * response()[: v.size]
+        return ratio(jnp.abs(dot(v, pushed)), magnitude(pushed))
+
     def _depends_on_the_vertex(self, A: linear.Matrix, response: Callable[[], Array]) -> Array:
         """Whether the active rows and kinks conflict, in a way that a change of the data touches.
 
@@ -124,8 +125,7 @@ class System(NamedTuple):
         left = linear.conflict(A, self.along(self.residual), linear.levels(size).rounding * size)
 
         def is_pushed() -> Array:
-            pushed = self.scales * response()[: left.size]
-            return jnp.abs(dot(left, pushed)) > jnp.sqrt(A.cutoff) * magnitude(pushed)
+            return self._push(left, response) > jnp.sqrt(A.cutoff)
 
         return lax.cond(jnp.any(left != 0), is_pushed, lambda: jnp.array(False))
 
