@@ -135,16 +135,16 @@ def _probe(request: Request, layout: Layout, start: Array, force: Array) -> _Pro
     force = jnp.where(jnp.any(force != 0), force, terms * scatter_like(terms, 1))
 
     # The system must give back a random step from its own product with that step.
-    step = system.along(jnp.where(scales > 0, scatter_like(scales), 0))
+    step = system.equations.along(jnp.where(scales > 0, scatter_like(scales), 0))
     pushed = jnp.where(scales > 0, jnp.pad(force, (0, scales.size - n)), 0)
     sides = system.product(jnp.pad(scales * step, (0, rest))), jnp.pad(pushed, (0, rest))
     again, slope = lax.map(lambda b: system.solve(system.product, b, 0 * b[0]), jnp.stack(sides))
     lost = ratio(again[: scales.size], scales) - step
-    singular = length(lost[:n]) > _APART
+    singular, error = length(lost[:n]) > _APART, jnp.max(jnp.abs(lost[:n]))
     faults = {
         "no solution": ~result.success,
         "not stationary": ~system.sound,
-        "imprecise": ~singular & ~(jnp.max(jnp.abs(lost[:n])) <= levels(lost).accepted),
+        "imprecise": ~singular & ~(system.settled & (error <= levels(lost).accepted)),
         "singular": singular,
         "dependent": length(lost[n : n + task.model.row_count]) > _APART,
     }

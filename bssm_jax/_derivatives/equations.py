@@ -29,9 +29,11 @@ class Equations(NamedTuple):
         least = jnp.min(ratio(jnp.abs(jnp.diag(r)), sizes, 1))
         return cls(jnp.where(scales[:, None] > 0, q[: scales.size], 0), r, least > 64 * eps(r))
 
-    def across(self, v: Array) -> Array:
-        """The part of v that is normal to the face. v may go on with multipliers."""
-        return self._padded(dot(self.q, dot(v[: len(self.q)], self.q)), v)
+    def along(self, v: Array) -> Array:
+        """The part of v that keeps to the face. v may go on with multipliers."""
+        if not len(self.r):
+            return v
+        return v - self._padded(dot(self.q, dot(v[: len(self.q)], self.q)), v)
 
     def reaching(self, offsets: Array, like: Array) -> Array:
         """The shortest step that changes the rows by these offsets."""

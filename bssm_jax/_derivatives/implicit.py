@@ -99,7 +99,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> Any:
         carried = change_of(Conditions.carried)
         dfun += dot(data.slope(u, at), carried)
         dx = dx if data.active(at) is None else dx + carried  # The system has no held variables.
-    both = _nan_unless(sound, jnp.concatenate([dx, dy]), sum(totals))
+    both = _nan_unless(sound & system.settled, jnp.concatenate([dx, dy]), sum(totals))
     # The value's derivative is only as good as the multipliers. Without any it needs no product.
     dfun = _nan_unless(sound if u.size > x.size else converged, dfun, sum(totals))
     return outputs, (both[: x.size], both[x.size :], dfun)

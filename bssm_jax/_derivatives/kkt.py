@@ -70,6 +70,11 @@ class Conditions(Module):
             value += bounds.augmented(t, y[:count], at.mu[:count])
         return value
 
+    def next_multipliers(self, x: Array, y: Array, mu: Array) -> Array:
+        """The projection of y + t/μ on the set of each block, which is y at a solution."""
+        with full_precision():
+            return self.model.lagrangian(x, Smoothing(y, mu, jnp.zeros_like(mu)))[1].blocks.multipliers
+
     def gradients(self, x: Array, y: Array, at: Pattern) -> tuple[Array, Array]:
         """Its gradients in x and in y."""
         if not self.model.size:

@@ -177,13 +177,10 @@ def _least_squares(A: Matrix, b: Array, negligible: Array, go: Array) -> _Cgls:
     return lax.while_loop(going, step, _Cgls(zeros, b, zeros, zeros[0], go & False, jnp.int32(0)))
 
 
-def conflict(A: Matrix, b: Array, negligible: Array) -> Array:
-    """The direction of the part of b along multipliers that A maps to zero. It may be 0."""
+def roughly(A: Matrix, b: Array) -> Array:
+    """A⁻¹b, with no check."""
     size = magnitude(b)
-    negligible = ratio(negligible, size, jnp.inf)
-    found = _least_squares(A, ratio(b, size), negligible, negligible < 1)
-    left = jnp.where(A.primal, 0, found.r)
-    return jnp.where(found.solved & (length(left) > negligible), ratio(left, length(left)), 0)
+    return size * _minres(A, ratio(b, size)).v
 
 
 def solve(

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax._base.meshes import linearize
-from bssm_jax._base.numerics import dot, eps, geometric_mean, length, magnitude, ratio
-from bssm_jax._derivatives import linear, scales
+from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
+from bssm_jax._derivatives import linear, polish, scales
 from bssm_jax._derivatives.equations import Equations
 from bssm_jax._derivatives.kkt import Conditions, Pattern
 from bssm_jax.constraints.base import Face, Linear
@@ -41,13 +41,17 @@ class System(NamedTuple):
     size: Array  # This is the length of u when it is scaled.
     error: Array  # This is the length of F(u) beside that.
     sound: Array  # The conditions hold, and the equations are independent.
-    scaled_u: Array
-    residual: Array  # This is F(u), scaled.
+    settled: Array  # It is known which rows and kinks are active.
 
     @classmethod
     def of(cls, data: Conditions, solution: Solution) -> "System":
         fixed, known = lax.stop_gradient((data, solution))
         at, primal = _survey(fixed, known)
+        settled = jnp.array(True)
+        if data.model.size and fixed.active(at) is not None:
+            x, y, settled = polish.polished(fixed, at, primal)
+            solution = solution._replace(x=x + (solution.x - known.x), y=y + (solution.y - known.y))
+            at = at._replace(y=y)
         u, at, equations = _unknowns(data, solution, at, primal)
         residual, K = linearize(lambda u: data.residual(u, at), u)
         count = u.size - len(equations.r)
@@ -58,23 +62,18 @@ class System(NamedTuple):
         # At x = 0, only φ says how large the rounding of the gradient may be.
         allowed = _STATIONARY * size + _ROUNDINGS * eps(size) * jnp.sqrt(jnp.abs(known.fun))
         sound = (left <= allowed) & equations.independent
-        scaled = ratio(unknowns, every), every * residual
-        return cls(u, at, K, every, equations, size, ratio(left, size), sound, *scaled)
+        return cls(u, at, K, every, equations, size, ratio(left, size), sound, settled)
 
     def scaled(self, K: Linear) -> Linear:
         within = _leading(K, self.u.size)
         return lambda v: self.scales * within(self.scales * v)
 
-    def along(self, v: Array) -> Array:
-        """The part of a scaled vector that keeps to the face."""
-        return v - self.equations.across(v) if len(self.equations.r) else v
-
     def matrix(self, K: Linear) -> linear.Matrix:
         """K on the face, and the identity across it."""
 
         def product(v: Array) -> Array:
-            along = self.along(v)
-            return self.along(self.scaled(K)(along) + along - v) + (v - along)
+            along = self.equations.along(v)
+            return self.equations.along(self.scaled(K)(along) + along - v) + (v - along)
 
         primal = jnp.arange(self.scales.size) < self.at.x.size
         reduced = product if len(self.equations.r) else self.scaled(K)
@@ -95,39 +94,19 @@ class System(NamedTuple):
 
         def harmless(left: Array) -> Array:
             assert response is not None
-            worst = jnp.maximum(self._push(left, response), length(jnp.where(A.primal, 0, left)))
+            pushed = self.scales * response()[: left.size]
+            push = ratio(jnp.abs(dot(left, pushed)), magnitude(pushed))
+            worst = jnp.maximum(push, length(jnp.where(A.primal, 0, left)))
             return worst <= jnp.sqrt(A.cutoff) * length(left)
 
         check = None if response is None else harmless
-        if response is not None and self.at.y.size:
-            unit = jnp.where(self._depends_on_the_vertex(A, response), jnp.nan, unit)
         if not offsets.size:
             return unit * (self.scales * linear.solve(A, force, terms, check))
         v = self.equations.reaching(offsets, force)
         rest = force - scaled(v)
-        v += self.along(linear.solve(A, self.along(rest), terms + magnitude(rest), check))
+        v += self.equations.along(linear.solve(A, self.equations.along(rest), terms + magnitude(rest), check))
         nu = self.equations.multipliers(force - scaled(v))
         return unit * jnp.concatenate([self.scales * v, nu])
-
-    def _push(self, v: Array, response: Callable[[], Array]) -> Array:
-        """How hard a random change of the data pushes along a scaled vector, for a unit force."""
-        pushed = self.scales * response()[: v.size]
-        return ratio(jnp.abs(dot(v, pushed)), magnitude(pushed))
-
-    def _depends_on_the_vertex(self, A: linear.Matrix, response: Callable[[], Array]) -> Array:
-        """Whether the active rows and kinks conflict, in a way that a change of the data touches.
-
-        A run may stop within its tolerance between two vertices, with the blocks of both active.
-        A tangent then fails its check, but a cotangent would get a mixture of their derivatives.
-        """
-        # The multiplier of a far outlier is huge when scaled, and takes no part in a conflict.
-        size = A.primal_length(self.scaled_u) + geometric_mean(jnp.abs(self.scaled_u), 0)
-        left = linear.conflict(A, self.along(self.residual), linear.levels(size).rounding * size)
-
-        def is_pushed() -> Array:
-            return self._push(left, response) > jnp.sqrt(A.cutoff)
-
-        return lax.cond(jnp.any(left != 0), is_pushed, lambda: jnp.array(False))
 
 
 def _leading(K: Linear, size: int) -> Linear:

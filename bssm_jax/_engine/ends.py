@@ -8,7 +8,7 @@ from jax import Array, lax
 from bssm_jax._base.numerics import magnitude
 from bssm_jax._base.pytree import select
 from bssm_jax._base.reductions import largest
-from bssm_jax._engine import warm
+from bssm_jax._engine import growth, warm
 from bssm_jax._engine.examine import by_subproblem
 from bssm_jax._engine.model import Model
 from bssm_jax._engine.outer import Duals
@@ -29,6 +29,7 @@ def init(task: Task, x0: Array) -> Run:
     finite = _is_finite(x0)
     x, face = task.region.project(x0, task.region.no_face(x0))
     usable = finite & _is_finite(x)
+    x = growth.grown(task, x) if task.model.rows else x
     run = _cold(task, jnp.where(usable, x, x0), face, usable)
     usable &= task.model.rows.bounds.consistent if task.model.rows else True
     run = run if kept is None else warm.resumed(task, run, kept)
@@ -41,6 +42,20 @@ def without_warm_start(task: Task, run: Run) -> Run:
     cold = _cold(task, run.warm.x, run.warm.face, jnp.array(True))
     dropped = run.warm._replace(is_used=jnp.array(False), spent=run.nfev)
     return cold._replace(nit=run.nit, pause=run.nit + cold.pause, history=run.history, warm=dropped)
+
+
+def from_the_start(task: Task, run: Run) -> Run:
+    """The run back at its start, to seek a feasible point in sizes that are not inflated.
+
+    It keeps its direction of recession, and its counts go on.
+    """
+    old = run.outer
+    sizes = run.sizes._replace(noise_estimate=jnp.zeros_like(run.lowest))
+    back = run._replace(point=run.point._replace(x=old.start), sizes=sizes)
+    new = _with_multipliers(task.model, back, jnp.array(True)).outer
+    kept = {"recession": old.recession, "decisions": old.decisions, "updated": run.nit}
+    new = new._replace(has_restarted=jnp.array(True), newton=old.newton, **kept)
+    return run._replace(outer=new, sizes=sizes).afresh(old.start)
 
 
 def _cold(task: Task, x: Array, face: Face, usable: Array) -> Run:
@@ -91,6 +106,8 @@ def _with_multipliers(model: Model, run: Run, usable: Array) -> Run:
         best=accepted._replace(point=point._replace(parts=parts._replace(fun=zero + jnp.inf))),
         newton=Newton(zero, run.pause, zero + 1, no),
         recession=jnp.zeros_like(x),
+        start=x,
+        has_restarted=no,
         retreats=none,
         updated=none,
         decisions=none,

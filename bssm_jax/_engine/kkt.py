@@ -37,10 +37,7 @@ class Residuals(NamedTuple):
     farkas: Array  # A change of x by its size takes this share off Σ y·violation, to first order.
     objective: Array  # It changes φ by this share of the same.
     recession: Array  # φ falls for ever in this direction, and no row gets worse. It may be 0.
-
-    @property
-    def recedes(self) -> Array:
-        return jnp.any(self.recession != 0)
+    recedes: Array  # There is such a direction, and the run has sizes from before it ran off.
 
     @property
     def error(self) -> Array:
@@ -55,11 +52,15 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
     sized = units.measure(task, run, multipliers, at_x, slopes, go)
     # A variable that runs off would inflate the sizes of the others.
     direction = recession.direction(task, run, slopes)
-    sized = sized._replace(units=select(jnp.any(direction != 0), run.outer.units, sized.units))
+    recedes = jnp.any(direction != 0) & run.outer.has_units
+    sized = sized._replace(units=select(recedes, run.outer.units, sized.units))
     found, errors = at_x.found, sized.units.errors
     stationarity, left = _stationarity(task, run, at_x.gradient, sized.terms, sized.reach)
     # The gradient that is left, times x, is the rest of the duality gap.
     rest = dot(jax.nn.relu(left - sized.noise), jnp.abs(x))
+
+    # A descent resolves x as a whole, so it brings no entry much nearer to zero than the others.
+    resolved = jnp.maximum(errors, sized.units.blocks * ratio(length(x), sized.units.reach))
 
     excess = model.rows.bounds.excess(found.values) if model.rows else found.values
     force = dot(multipliers[: excess.size], excess)
@@ -73,9 +74,9 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
         reach=sized.reach,
         nfev=sized.nfev + 3,
         stationarity=stationarity,
-        dual_gap=ratio(rest, _size_of_value(task, x, multipliers, at_x, sized)),
+        dual_gap=ratio(rest, _size_of_value(task, x, multipliers, at_x, sized, resolved)),
         row_error=model.row_error(found.blocks.gaps, errors),
-        gap=model.gap(x, found, at_x.weights, errors),
+        gap=model.gap(x, found, at_x.weights, errors, resolved),
         violation=model.row_error(jnp.abs(excess), errors),
         bare_violation=model.row_error(
             jnp.abs(excess), sized.near + jnp.abs(found.blocks.arguments)
@@ -83,11 +84,12 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
         farkas=ratio(dot(left, sized.reach), force, jnp.inf),
         objective=ratio(sized.units.objective * x.size**0.5, force, jnp.inf),
         recession=direction,
+        recedes=recedes,
     )
 
 
 def _size_of_value(
-    task: Task, x: Array, multipliers: Array, at_x: Lagrangian, sized: units.Sized
+    task: Task, x: Array, multipliers: Array, at_x: Lagrangian, sized: units.Sized, resolved: Array
 ) -> Array:
     """The size beside which the duality gap is judged. It is |φ|, unless that holds a constant.
 
@@ -100,7 +102,7 @@ def _size_of_value(
         # With no row active, the slopes that give φ its size vanish along with the gradient.
         size = sized.units.objective * x.size
         return jnp.where(jnp.any(multipliers != 0), jnp.clip(value, size, size / SHARE), jnp.inf)
-    kinks = dot(jnp.abs(at_x.weights), model.shared(errors))
+    kinks = dot(jnp.abs(at_x.weights), model.shared(resolved))
     is_exact_fit = value <= max(finest_share(x), SLACK**2 * eps(x)) * kinks
     smooth = dot(sized.bends + jnp.abs(at_x.gradient), jnp.abs(x))
     size = model.kink_terms(at_x.found, at_x.weights, errors) + smooth

@@ -1,6 +1,7 @@
 """A run: descend, then examine, until the second finds nothing."""
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from bssm_jax._base.batching import in_any_lane
@@ -20,6 +21,9 @@ def review(task: Task, run: Run) -> Run:
     check = task.scheme.check(task, run)
     after, seen = revise(task, run, check) if task.has_multipliers else (check.run, check.evidence)
     after = after.judged(seen)
+    if task.model.rows:
+        is_due = jnp.any(after.outer.recession != 0) & ~after.outer.has_restarted & after.running
+        after = select(is_due, ends.from_the_start(task, after), after)
     if task.keeps_warm:  # No failure is reported that a warm start may have caused.
         failed = ~after.running & ~(after.status == int(Status.CONVERGED))
         drops = run.is_warm & (failed | ~after.is_warm) & (run.nit < task.max_steps)

@@ -170,7 +170,7 @@ class Model(Module):
         if self.in_objective.stop < self.size:
             ascent = ascent.at[1].add(self._hidden_violation(found, mu))
         tied = jnp.any(found.blocks.tied & (weights > 0))
-        errors = self.row_error(found.blocks.gaps, sizes), self.gap(x, found, weights, sizes)
+        errors = self.row_error(found.blocks.gaps, sizes), self.gap(x, found, weights, sizes, sizes)
         size = jnp.where(duals.restoring, jnp.abs(fun), phi.size + jnp.abs(fun - phi.value))
         size += dot(jnp.abs(weights * new), rounded)
         parts = Parts(phi.value, found.values, new, ascent, *errors, tied)
@@ -189,16 +189,17 @@ class Model(Module):
         """The largest residual of a row, beside the size of its terms."""
         return jnp.max(ratio(residuals[: self.row_count], sizes[: self.row_count]), initial=0)
 
-    def gap(self, x: Array, found: Evaluation, weights: Array, sizes: Array) -> Array:
+    def gap(self, x: Array, found: Evaluation, weights: Array, sizes: Array, resolved: Array) -> Array:
         """The gap that the kinks leave between φ and the Lagrangian, beside the blocks' terms.
 
         For a convex φ it bounds the error of the value. Only the part of a term that x can move
-        counts, so that neither a constant nor a far outlier hides the gap.
+        counts, so that neither a constant nor a far outlier hides the gap. No descent can close the
+        finest share of the `resolved` sizes, so that is left out.
         """
         own, phi = self.in_objective, found.terms
         if own.start == own.stop:
             return jnp.zeros_like(phi.value)
-        terms, sizes = self.kink_terms(found, weights, sizes), self.shared(sizes)[own]
+        terms, sizes = self.kink_terms(found, weights, sizes), self.shared(resolved)[own]
         weights, gaps = jnp.abs(weights[own]), found.blocks.gaps[own]
         finest = jnp.where(gaps > 0, finest_share(sizes) * sizes, 0)
         # The sum by entries keeps its digits. The difference also shows a function misread.
@@ -217,6 +218,10 @@ class Model(Module):
         rows = dot(jnp.abs(blocks.multipliers[: own.start]), sizes[: own.start])
         weights, sizes = jnp.abs(weights[own]), self.shared(sizes)[own]
         left = self.shared(jnp.abs(blocks.arguments))[own]
-        live = jnp.where(left < SLACK * sizes, weights, 0)
-        share = ratio(SLACK * dot(live, left), dot(live, sizes), 1)
+        live = jnp.where(left < SLACK * sizes, weights * sizes, 0)
+        # In a geometric mean, a few outliers that an offset hides cannot outweigh the rest.
+        off = jnp.where(left > eps(sizes) ** 0.5 * sizes, live, 0)
+        logs = jnp.log(jnp.where(off > 0, ratio(left, sizes), 1))
+        typical = jnp.exp(ratio(dot(off, logs), jnp.sum(off)))
+        share = ratio(SLACK * typical * jnp.sum(off), jnp.sum(live), 1)
         return jnp.clip(share, eps(sizes) ** 0.25, 1) * (dot(weights, sizes) + rows)

@@ -54,8 +54,10 @@ def wanted_errors(task: Task, run: Run) -> Tolerances:
     is_cheap = (run.nit < PATIENCE) & (progress | may_stiffen)
     # A gradient that a large penalty has left is worth a few descents with a smaller one.
     stiff = (duals.penalty[0] > STIFF) & (run.outer.decisions < int(outer.LEAP))
+    # An offset of x counts among the terms of a row, so a run is slow to settle for the whole error.
+    rows = jnp.where(moves & (run.nit < PATIENCE), accepted.rows / outer.LEAP, accepted.rows)
     wanted = Tolerances(
-        rows=jnp.where(progress, FINER * accepted.rows, accepted.rows),
+        rows=jnp.where(progress, FINER * accepted.rows, rows),
         gap=jnp.where(is_cheap, FINER * accepted.gap, accepted.gap),
         gradient=jnp.where(stiff, accepted.gradient / outer.LEAP, accepted.gradient),
     )

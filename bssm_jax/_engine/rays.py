@@ -61,6 +61,18 @@ def outward(task: Task, measured: Measurement) -> list[Ray]:
     return [Ray(times * point.x, slope, zero, -slope / SLACK, zero + jnp.inf)]
 
 
+def restoring(task: Task, measured: Measurement) -> list[Ray]:
+    """In a restoration, the step down the gradient that would end the violation if it were linear.
+
+    It takes its length from the violation, so it does not rely on the size that x has had so far.
+    """
+    run, gradient = measured.run, measured.gradient
+    d = -measured.precondition(ratio(gradient, magnitude(gradient)))
+    fall = jnp.where(run.outer.duals.restoring, run.point.fun, 0)
+    d *= ratio(fall, -dot(gradient, d))
+    return [_long_ray(task, measured, d, dot(gradient, d), SLACK)._replace(shortest=0 * fall)]
+
+
 def _margin(task: Task, measured: Measurement) -> Array:
     """A method that does not backtrack cannot be asked to come nearer than the probes lie."""
     run = measured.run

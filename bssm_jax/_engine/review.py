@@ -103,6 +103,9 @@ def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evi
     fell = run.point.finite & (run.point.objective < level - jnp.abs(level) - run.point.noise)
     # A variable that runs off inflates the usual sizes.
     fell &= (measured.bare_violation < _ROUGH) & ~duals.restoring
+    # A far start inflates them too, and a restoration can do much better than the tolerance.
+    is_clear = (measured.bare_violation < _ROUGH) | (measured.violation <= FINER * accepted.rows)
+    recedes = measured.recedes & is_clear & (run.outer.has_restarted | (task.model.rows is None))
     certified = check.ended & (_ROUGH * measured.farkas < accepted.gradient)
     certified &= measured.stationarity < _ROUGH  # The sum may overlook variables that are still 0.
     return Evidence(
@@ -111,7 +114,7 @@ def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evi
         violation=measured.violation / accepted.rows,
         lower_point=~at_rest,
         least_violation=duals.restoring & certified,
-        out_of_range=measured.recedes | (before.sizes.unbounded(run.point) & fell),
+        out_of_range=recedes | (before.sizes.unbounded(run.point) & fell),
         out_of_steps=check.evidence.out_of_steps,
     )
 

@@ -64,5 +64,6 @@ def _rays(
         rays.tie_breaking: ties,
         rays.gradient: long,
         rays.onward: curvature,
+        rays.restoring: task.model.rows is not None,
     }
     return tuple(ray for ray, is_wanted in wanted.items() if is_wanted)

@@ -59,6 +59,8 @@ class Outer(NamedTuple):
     best: Accepted  # This is the lowest feasible one. Until there is one, its φ is infinite.
     newton: Newton
     recession: Array  # φ fell for ever in this direction when last measured. It is 0 if in none.
+    start: Array  # The run goes back to this x, once, when it has found such a direction.
+    has_restarted: Array
     retreats: Array  # The searches have lately backtracked so much more than they have advanced.
     updated: Array  # The function last changed at this iteration.
     decisions: Array  # So many descents have been reviewed.

@@ -21,7 +21,7 @@ from bssm_jax._base.numerics import (
 )
 from bssm_jax._engine import jacobian
 from bssm_jax._engine.model import Evaluation, Lagrangian
-from bssm_jax._engine.sizes import SLACK
+from bssm_jax._engine.sizes import SLACK, finest_share
 from bssm_jax._engine.state import Run, Units
 from bssm_jax._engine.task import Task
 
@@ -54,7 +54,10 @@ def measure(
     model, region, x, old = task.model, task.region, run.point.x, run.outer.units
     largest, ones = jnp.maximum(old.largest, jnp.abs(x)), jnp.ones_like(x)
     slopes = jnp.abs(slopes) + region.penalty_gradient(region.no_face(ones), ones)
-    typical = jnp.where(multipliers != 0, old.typical / old.blocks, 0)
+    # A restoration's multipliers owe nothing to φ. Those that are only rounding must not stand alone.
+    least = eps(x) ** (1 / 3) * jnp.max(jnp.abs(multipliers) * old.blocks, where=model.is_row, initial=0)
+    typical = jnp.where(run.outer.duals.restoring, least, old.typical)
+    typical = jnp.where(multipliers != 0, typical / old.blocks, 0)
     duals = jnp.abs(multipliers) + SHARE * jnp.where(model.is_row, typical, 1)
     if model.rows and any(model.rows.cones):  # A decomposition mixes the entries of a matrix.
         duals = jnp.where(model.is_row, model.pooled(duals, jnp.mean), duals)
@@ -108,7 +111,11 @@ def _reach(run: Run, largest: Array, forces: Array, pulls: Array) -> Array:
     # Far from its rows, a run may not yet have reached the variables that started at zero.
     is_early = jnp.all(guessed | (forces == 0)) & (run.point.parts.row_error > FLOOR)
     weakest = jnp.min(jnp.where(forces > 0, forces, jnp.inf))
-    share = jnp.where(is_early, jnp.maximum(share, like * weakest), share)
+    # Nor does φ say how large they are once it has fallen to nothing, as in an exact fit.
+    left = jnp.mean(sizes * forces)
+    is_spent = left < finest_share(x) * like * weakest
+    is_spent &= left < eps(x) ** 0.5 * jnp.mean(largest * forces)
+    share = jnp.where(is_early | is_spent, jnp.maximum(share, like * weakest), share)
     guess = jnp.minimum(like, ratio(share, forces, jnp.where(guessed, like, past)))
     most = ratio(jnp.maximum(share, jnp.mean(sizes * pulls)), SHARE * pulls)
     guess = jnp.minimum(jnp.where(guess > 0, guess, like), jnp.where(most > 0, most, jnp.inf))

@@ -19,7 +19,7 @@ from bssm_jax.constraints.broadcast import Broadcasting
 
 _STRETCHED = 2  # A step within a face may end so many roundings outside a row.
 _EVEN = 64  # Columns that differ by a smaller factor are left as they are.
-_ROUNDS = 16  # Rows and columns are balanced so many times in turn.
+_ROUNDS = 16  # Rows and columns are balanced so many times in turn, or more.
 _MOST_ENTRIES = 2**27  # of the dense rows and basis; a solve holds about ten arrays of that size
 
 
@@ -117,10 +117,15 @@ def _column_units(matrix: Array) -> Array:
     entries = jnp.where(_lone(matrix), 0, jnp.abs(matrix))
     in_row, in_column = (jnp.sum(entries > 0, axis, matrix.dtype) for axis in (1, 0))
 
-    def balance(_: Array, units: Array) -> Array:
-        return ratio(in_column, dot(ratio(in_row, dot(entries, units)), entries), 1)
+    def balance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        old, rounds, _ = state
+        units = ratio(in_column, dot(ratio(in_row, dot(entries, old)), entries), 1)
+        # A round reaches only one row further along a chain, as in a problem of control.
+        is_moving = rounds * jnp.max(jnp.abs(jnp.log2(units / old))) > 1
+        return units, rounds + 1, (rounds < _ROUNDS) | (is_moving & (rounds < 4 * units.size))
 
-    logs = jnp.log2(lax.fori_loop(0, _ROUNDS, balance, jnp.ones_like(in_column)))
+    start = jnp.ones_like(in_column), jnp.ones((), matrix.dtype), jnp.array(True)
+    logs = jnp.log2(lax.while_loop(lambda state: state[2], balance, start)[0])
     seen = (in_column > 0) & jnp.isfinite(logs)
     logs = jnp.where(seen, logs - jnp.mean(logs, where=seen), 0)
     widest = jnp.finfo(matrix.dtype).maxexp // 6  # The ratio of two units can then be squared.
