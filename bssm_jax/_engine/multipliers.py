@@ -55,9 +55,11 @@ def wanted_errors(task: Task, run: Run) -> Tolerances:
     # A gradient that a large penalty has left is worth a few descents with a smaller one.
     stiff = (duals.penalty[0] > STIFF) & (run.outer.decisions < int(outer.LEAP))
     # An offset of x counts among the terms of a row, so a run is slow to settle for the whole error.
-    rows = jnp.where(moves & (run.nit < PATIENCE), accepted.rows / outer.LEAP, accepted.rows)
+    share = jnp.where(progress, FINER, jnp.where(moves & (run.nit < PATIENCE), 1 / outer.LEAP, 1))
+    # Under a huge penalty, the pursuit of more digits would lose those that the run has.
+    is_huge = duals.penalty[0] * eps(run.point.x) > FINER
     wanted = Tolerances(
-        rows=jnp.where(progress, FINER * accepted.rows, rows),
+        rows=jnp.where(is_huge, accepted.rows, share * accepted.rows),
         gap=jnp.where(is_cheap, FINER * accepted.gap, accepted.gap),
         gradient=jnp.where(stiff, accepted.gradient / outer.LEAP, accepted.gradient),
     )

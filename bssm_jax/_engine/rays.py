@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.numerics import dot, eps, full_precision, length, magnitude, ratio, scatter_like
+from bssm_jax._base.numerics import dot, eps, finite_or_zero, full_precision, length, magnitude, ratio, scatter_like
 from bssm_jax._engine.measure import Measurement
 from bssm_jax._engine.search import Ray
-from bssm_jax._engine.sizes import NEAR, SLACK, shares
+from bssm_jax._engine.sizes import FINER, NEAR, SLACK, shares
 from bssm_jax._engine.task import Task
 
 
@@ -62,15 +62,22 @@ def outward(task: Task, measured: Measurement) -> list[Ray]:
 
 
 def restoring(task: Task, measured: Measurement) -> list[Ray]:
-    """In a restoration, the step down the gradient that would end the violation if it were linear.
+    """Two long steps, which a restoration tries before its point may count as a minimum.
 
-    It takes its length from the violation, so it does not rely on the size that x has had so far.
+    The first would end the violation if that were linear, whatever size x has had so far. The
+    second goes back up φ, which may have driven x to where a row is flat.
     """
-    run, gradient = measured.run, measured.gradient
-    d = -measured.precondition(ratio(gradient, magnitude(gradient)))
-    fall = jnp.where(run.outer.duals.restoring, run.point.fun, 0)
-    d *= ratio(fall, -dot(gradient, d))
-    return [_long_ray(task, measured, d, dot(gradient, d), SLACK)._replace(shortest=0 * fall)]
+    run, gradient, zero = measured.run, measured.gradient, jnp.zeros_like(measured.noise)
+    slopes = finite_or_zero(task.objective.evaluate(run.point.x).gradient)
+    down, up = (measured.precondition(ratio(v, magnitude(v))) for v in (-gradient, slopes))
+    violation = jnp.where(run.outer.duals.restoring, run.point.fun, 0)
+    down *= ratio(violation, -dot(gradient, down))
+    up *= ratio(run.sizes.size, run.length(up))
+    margin = run.sizes.noise(task.region, run.point) + FINER**2 * violation
+    return [
+        Ray(down, dot(gradient, down), zero, margin, zero),
+        Ray(up, zero, -violation, margin, zero),
+    ]
 
 
 def _margin(task: Task, measured: Measurement) -> Array:

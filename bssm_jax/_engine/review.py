@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax._base.kernels import computed_once
-from bssm_jax._base.numerics import dot, eps, ratio
+from bssm_jax._base.numerics import dot, eps, length, ratio
 from bssm_jax._base.pytree import select
 from bssm_jax._engine import kkt, multipliers, resume
 from bssm_jax._engine.kkt import Residuals
 from bssm_jax._engine.multipliers import FUNNEL, INEXACT, PATIENCE, STIFF
 from bssm_jax._engine.newton import LONG
-from bssm_jax._engine.outer import Outcome
+from bssm_jax._engine.outer import LEAP, Outcome
 from bssm_jax._engine.sizes import FINER, SLACK
 from bssm_jax._engine.state import PAUSED, UPDATE, Check, Run
 from bssm_jax._engine.task import Task
@@ -103,9 +103,6 @@ def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evi
     fell = run.point.finite & (run.point.objective < level - jnp.abs(level) - run.point.noise)
     # A variable that runs off inflates the usual sizes.
     fell &= (measured.bare_violation < _ROUGH) & ~duals.restoring
-    # A far start inflates them too, and a restoration can do much better than the tolerance.
-    is_clear = (measured.bare_violation < _ROUGH) | (measured.violation <= FINER * accepted.rows)
-    recedes = measured.recedes & is_clear & (run.outer.has_restarted | (task.model.rows is None))
     certified = check.ended & (_ROUGH * measured.farkas < accepted.gradient)
     certified &= measured.stationarity < _ROUGH  # The sum may overlook variables that are still 0.
     return Evidence(
@@ -114,9 +111,20 @@ def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evi
         violation=measured.violation / accepted.rows,
         lower_point=~at_rest,
         least_violation=duals.restoring & certified,
-        out_of_range=recedes | (before.sizes.unbounded(run.point) & fell),
+        out_of_range=_recedes(task, run, measured) | (before.sizes.unbounded(run.point) & fell),
         out_of_steps=check.evidence.out_of_steps,
     )
+
+
+def _recedes(task: Task, run: Run, measured: Residuals) -> Array:
+    """Whether there is a direction of recession, and no inflated size could hide a violation."""
+    if task.model.rows is None:
+        return measured.recedes
+    # The sizes are those of the start, which may be far larger than the variables that stay behind.
+    rest = length(jnp.where(measured.recession == 0, run.point.x, 0))
+    share = jnp.clip(ratio(LEAP * rest, measured.units.reach), FINER, 1)
+    is_met = measured.violation <= share * multipliers.accepted_errors(task, run).rows
+    return measured.recedes & run.outer.has_restarted & (is_met | (measured.bare_violation < _ROUGH))
 
 
 def _outcome(task: Task, before: Run, check: Check, measured: Residuals, seen: Evidence) -> Outcome:

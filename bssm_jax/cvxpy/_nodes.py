@@ -42,6 +42,10 @@ class Node:
     def has_variables(self) -> bool:
         return self.kind == "x" or any(child.has_variables for child in self.children)
 
+    @functools.cached_property
+    def has_parameters(self) -> bool:
+        return self.kind == "parameters" or any(child.has_parameters for child in self.children)
+
     @property
     def places(self) -> np.ndarray | None:
         """Where its entries lie in x, if it is no more than that."""

@@ -239,7 +239,9 @@ class Translation:
                 self.priced.append((c, [places]))
                 return
         node = applied(jnp.subtract, left, right)
-        if any(a.dtype.kind == "f" and np.isinf(a).any() for a in node.every_datum()):
+        # A limit that is a parameter may be infinite in any later solve.
+        is_open = any(side.has_parameters and not side.has_variables for side in (left, right))
+        if is_open or any(a.dtype.kind == "f" and np.isinf(a).any() for a in node.every_datum()):
             node = applied(_formulas.slack_if_infinite, node)
         self.rows.append(Row("≤", node, c))
 
