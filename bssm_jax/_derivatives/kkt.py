@@ -73,7 +73,9 @@ class Conditions(Module):
     def next_multipliers(self, x: Array, y: Array, mu: Array) -> Array:
         """The projection of y + t/μ on the set of each block, which is y at a solution."""
         with full_precision():
-            return self.model.lagrangian(x, Smoothing(y, mu, jnp.zeros_like(mu)))[1].blocks.multipliers
+            return self.model.lagrangian(x, Smoothing(y, mu, jnp.zeros_like(mu)))[
+                1
+            ].blocks.multipliers
 
     def gradients(self, x: Array, y: Array, at: Pattern) -> tuple[Array, Array]:
         """Its gradients in x and in y."""

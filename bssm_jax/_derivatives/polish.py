@@ -48,7 +48,9 @@ def polished(data: Conditions, at: Pattern, scales: Array) -> tuple[Array, Array
     last = lax.while_loop(lambda s: s.going & (s.steps < _MOST_STEPS), step, start)
     found = ~last.going
     if data.region.constrained:
-        found &= lax.cond(last.has_crossed, partial(_keeps_face, data, at, scales), lambda _: ~no, last)
+        found &= lax.cond(
+            last.has_crossed, partial(_keeps_face, data, at, scales), lambda _: ~no, last
+        )
     x, y = select(last.has_crossed & found, (last.x, last.y), (at.x, at.y))
     return x, y, found | ~last.has_crossed
 
@@ -57,7 +59,12 @@ def _step(
     data: Conditions, at: Pattern, scales: Array, equations: Equations, s: _Iterate
 ) -> _Iterate:
     """One Newton step, as far as the edge of the present piece."""
-    at, u, n, count = at._replace(y=s.y), jnp.concatenate([s.x, s.y]), s.x.size, data.model.row_count
+    at, u, n, count = (
+        at._replace(y=s.y),
+        jnp.concatenate([s.x, s.y]),
+        s.x.size,
+        data.model.row_count,
+    )
     is_slack = jnp.pad(~data.active_rows(at), (0, s.y.size - count))
     every = jnp.concatenate([scales, jnp.where(is_slack, 0, ratio(1, jnp.sqrt(at.mu)))])
     F, K = linearize(lambda u: jnp.concatenate(data.on_face(u[:n], u[n:], at)[1:]), u)

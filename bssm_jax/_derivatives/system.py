@@ -104,7 +104,9 @@ class System(NamedTuple):
             return unit * (self.scales * linear.solve(A, force, terms, check))
         v = self.equations.reaching(offsets, force)
         rest = force - scaled(v)
-        v += self.equations.along(linear.solve(A, self.equations.along(rest), terms + magnitude(rest), check))
+        v += self.equations.along(
+            linear.solve(A, self.equations.along(rest), terms + magnitude(rest), check)
+        )
         nu = self.equations.multipliers(force - scaled(v))
         return unit * jnp.concatenate([self.scales * v, nu])
 

@@ -13,10 +13,19 @@ from bssm_jax.constraints.base import Linear
 from bssm_jax.constraints.faces import Quadratic
 
 _UNEVEN = 8  # L-BFGS soon absorbs a row that is less than so many times as stiff as the others.
-_FEW = 32  # Up to so many variables, it also absorbs what chance has put into the scales.
-_MOST_ROUNDS = 6  # Each halves the logarithm of the spread, so these take 1e12 to under 2.
-_MOST_STEPS = 32  # These find one negative eigenvalue below a spectrum of width 100.
+# So many directions are few. L-BFGS learns them all, whatever chance has put into their scales, and
+# conjugate gradients try as many, which finds one negative eigenvalue below a spectrum of width 100.
+_FEW = 32
 _NOISE = 0.1  # So much noise is added to the gradient, for the directions that it lacks.
+
+
+class _Ruiz(NamedTuple):
+    scales: Array
+    response: Array  # This is the last product, in absolute value.
+    products: Array
+    going: Array
+    former: Array  # These were the scales before the last round,
+    spread: Array  # and this was the sum of the squares of the rows' logarithms under them.
 
 
 def equilibrate(H: Linear, scales: Array, go: Array) -> tuple[Array, Array, Array]:
@@ -25,22 +34,31 @@ def equilibrate(H: Linear, scales: Array, go: Array) -> tuple[Array, Array, Arra
     This is Ruiz's iteration, with the larger of two random products for the size of a row.
     """
     widest = float(jnp.finfo(scales.dtype).max) ** 0.35  # It can be squared and multiplied.
+    rounds = math.ceil(math.log2(math.log2(widest)))  # Each halves the logarithm of the spread.
 
-    def sample(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        scales, earlier, count, _ = state
-        response = jnp.abs(scales * H(scales * jnp.sign(scatter_like(scales, count))))
+    def sample(s: _Ruiz) -> _Ruiz:
+        response = jnp.abs(s.scales * H(s.scales * jnp.sign(scatter_like(scales, s.products))))
         response = jnp.where(jnp.isfinite(response), response, 0)
-        logs, second = _log_sizes(response, earlier), count % 2 == 1
+        logs, second = _log_sizes(response, s.response), s.products % 2 == 1
         # Rows are too soft by chance far more often than they are too stiff.
         softest = math.log(min(logs.size, _FEW)) / 2
         uneven = second & (largest(jnp.maximum(logs, -logs - softest)) > math.log(_UNEVEN))
-        even = scales * jnp.exp(-logs / 2)
-        scales = jnp.where(uneven, jnp.minimum(even / -largest(-even), widest), scales)
-        return scales, response, count + 1, ~second | (uneven & (count + 1 < 2 * _MOST_ROUNDS))
+        if logs.size > _FEW:  # A round that has evened out little has followed chance.
+            spread = dot(logs, logs)
+            in_vain = uneven & (2 * spread > s.spread)
+            uneven &= ~in_vain
+            s = select(uneven, s._replace(former=s.scales, spread=spread), s)
+            s = s._replace(scales=jnp.where(in_vain, s.former, s.scales))
+        even = s.scales * jnp.exp(-logs / 2)
+        new = jnp.where(uneven, jnp.minimum(even / -largest(-even), widest), s.scales)
+        going = ~second | (uneven & (s.products + 1 < 2 * rounds))
+        return s._replace(scales=new, response=response, products=s.products + 1, going=going)
 
-    start = scales, jnp.zeros_like(scales), jnp.int32(0), go & (scales.size > 1)
-    scales, _, count, _ = lax.while_loop(lambda state: state[3], sample, start)
-    return scales, count > 2, count
+    zeros, unknown = jnp.zeros_like(scales), jnp.full_like(scales[0], jnp.inf)
+    start = _Ruiz(scales, zeros, jnp.int32(0), go & (scales.size > 1), scales, unknown)
+    last = lax.while_loop(lambda s: s.going, sample, start)
+    is_new = jnp.any(last.scales != scales) if scales.size > _FEW else last.products > 2
+    return last.scales, is_new, last.products
 
 
 def _log_sizes(one: Array, other: Array) -> Array:
@@ -96,7 +114,7 @@ def explore(quadratic: Quadratic, scales: Array, go: Array, steps: Array | None 
     first = dot(b, precondition(b))
     # With less than a hundredth of the noise along one direction left, none can be hiding.
     settled = max(_NOISE / 100 / b.size**0.5, 10 * eps(b)) ** 2 * first
-    most = _MOST_STEPS if steps is None else jnp.minimum(jnp.maximum(steps, _MOST_STEPS), b.size)
+    most = _FEW if steps is None else jnp.minimum(jnp.maximum(steps, _FEW), b.size)
 
     def step(s: _Search) -> _Search:
         norm = length(s.p / scales)

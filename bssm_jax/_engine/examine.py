@@ -26,8 +26,6 @@ from bssm_jax._engine.state import DESCENDING, PAUSED, STOPPED, UPDATE, Check, R
 from bssm_jax._engine.task import Task
 from bssm_jax._engine.terminate import Evidence
 
-_SHORTEST_WAIT = 16  # At least so many iterations lie between two measurements of the scales.
-
 
 def examine(task: Task, run: Run) -> Check:
     live, unrolled, scheme = run, task.unrolled, task.scheme
@@ -185,5 +183,5 @@ def _remember(task: Task, run: Run, measured: Measurement, probed: Probed, short
             sizes = sizes._replace(first_noise=jnp.where(short, share, 1) * sizes.first_noise)
     if not task.scheme.learns_scales:
         return run._replace(sizes=sizes.remeasured(run.point, run.sizes.norm))
-    pause = run.nit + jnp.maximum(run.nit, _SHORTEST_WAIT)
+    pause = run.nit + jnp.maximum(run.nit, newton.WAIT)
     return run._replace(scales=measured.run.scales, sizes=sizes, pause=pause)

@@ -189,7 +189,9 @@ class Model(Module):
         """The largest residual of a row, beside the size of its terms."""
         return jnp.max(ratio(residuals[: self.row_count], sizes[: self.row_count]), initial=0)
 
-    def gap(self, x: Array, found: Evaluation, weights: Array, sizes: Array, resolved: Array) -> Array:
+    def gap(
+        self, x: Array, found: Evaluation, weights: Array, sizes: Array, resolved: Array
+    ) -> Array:
         """The gap that the kinks leave between φ and the Lagrangian, beside the blocks' terms.
 
         For a convex φ it bounds the error of the value. Only the part of a term that x can move

@@ -16,9 +16,8 @@ from bssm_jax._engine.state import STOPPED, Run
 from bssm_jax._engine.task import Task
 from bssm_jax.constraints.faces import Quadratic
 
-LONG = 200  # A run is long after so many iterations.
-_WAIT = 10  # So many steps of the descent settle the face between two Newton steps that lead.
-_RATION = 12  # Until it proves itself, a Newton step gets one product for so many evaluations.
+LONG = 200  # A run is long after so many iterations. It is stuck after as many reviews.
+WAIT = 12  # At least so many steps lie between two pauses, which lets the descent settle its face.
 MOST_ENTRIES = 2**20  # No dense matrix with more entries is kept, as a basis or as a Jacobian.
 
 
@@ -40,14 +39,15 @@ def explore(task: Task, run: Run, within: Quadratic, go: Array) -> curvature.Mod
     shift = damping * ratio(run.length(within.precondition(within.gradient)), run.sizes.size)
     shift = jnp.where(run.outer.begun, shift, 0)
     damped = within._replace(H=lambda v: within.H(v) + shift * v / scales**2)
-    steps = run.nfev // jnp.where(run.outer.newton.leads, jnp.int32(1), _RATION)
+    # Until it proves itself, a Newton step gets only a small share of the evaluations so far.
+    steps = run.nfev // jnp.where(run.outer.newton.leads, jnp.int32(1), WAIT)
     return curvature.explore(damped, scales, go, steps)
 
 
 def paced(run: Run, searched: Array, gain: Array) -> Run:
     """The run, with what a step of its descent has gained in the moving average of such gains."""
     old = run.outer.newton
-    pace = jnp.where(searched, old.pace + (gain - old.pace) / _WAIT, old.pace)
+    pace = jnp.where(searched, old.pace + (gain - old.pace) / WAIT, old.pace)
     return run.with_outer(newton=old._replace(pace=pace))
 
 
@@ -59,7 +59,7 @@ def after_check(task: Task, run: Run, tried: Array, gain: Array, share: Array, c
 
     # A Newton step also gains by what it spares later steps, so it is given a wide benefit.
     leads = LEAP * gain > old.pace * cost.astype(gain.dtype)
-    wait = jnp.where(leads, jnp.int32(_WAIT), jnp.minimum(2 * old.wait, run.nit))
+    wait = jnp.where(leads, jnp.int32(WAIT), jnp.minimum(2 * old.wait, run.nit))
     damping = old.damping * jnp.where(share == 1, 1 / LEAP, jnp.where(gain > 0, 1 / share, 1))
     new = old._replace(
         wait=wait, damping=jnp.clip(damping, eps(gain) ** 0.5, eps(gain) ** -0.5), leads=leads

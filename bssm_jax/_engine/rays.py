@@ -4,7 +4,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.numerics import dot, eps, finite_or_zero, full_precision, length, magnitude, ratio, scatter_like
+from bssm_jax._base.numerics import (
+    dot,
+    eps,
+    finite_or_zero,
+    full_precision,
+    length,
+    magnitude,
+    ratio,
+    scatter_like,
+)
 from bssm_jax._engine.measure import Measurement
 from bssm_jax._engine.search import Ray
 from bssm_jax._engine.sizes import FINER, NEAR, SLACK, shares

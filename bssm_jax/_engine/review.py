@@ -21,7 +21,6 @@ from bssm_jax._engine.task import Task
 from bssm_jax._engine.terminate import Evidence
 
 _ROUGH = 0.03  # A residual under this share of its terms is roughly zero.
-_MOST_DECISIONS = 200
 
 
 def revise(task: Task, before: Run, check: Check) -> tuple[Run, Evidence]:
@@ -46,7 +45,7 @@ def revise(task: Task, before: Run, check: Check) -> tuple[Run, Evidence]:
     after = select(goes_back, resume.gone_back(task, run, measured, outcome), onward)
     decisions = run.outer.decisions + (before.phase != PAUSED).astype(jnp.int32)
     rho, tiny = after.outer.duals.penalty, eps(run.point.x)
-    stuck = jnp.any((rho * tiny > STIFF) | (rho < tiny)) | (decisions > _MOST_DECISIONS)
+    stuck = jnp.any((rho * tiny > STIFF) | (rho < tiny)) | (decisions > LONG)
     seen = seen._replace(lower_point=seen.lower_point | begins | outcome.strayed, stuck=stuck)
 
     # A solution is reported with the multipliers by which it was judged.
@@ -124,7 +123,9 @@ def _recedes(task: Task, run: Run, measured: Residuals) -> Array:
     rest = length(jnp.where(measured.recession == 0, run.point.x, 0))
     share = jnp.clip(ratio(LEAP * rest, measured.units.reach), FINER, 1)
     is_met = measured.violation <= share * multipliers.accepted_errors(task, run).rows
-    return measured.recedes & run.outer.has_restarted & (is_met | (measured.bare_violation < _ROUGH))
+    return (
+        measured.recedes & run.outer.has_restarted & (is_met | (measured.bare_violation < _ROUGH))
+    )
 
 
 def _outcome(task: Task, before: Run, check: Check, measured: Residuals, seen: Evidence) -> Outcome:

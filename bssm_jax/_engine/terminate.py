@@ -6,9 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from bssm_jax._engine.sizes import SLACK
 from bssm_jax.results import Status
-
-_CLEARLY = 8  # An infeasible point is so many tolerances from its rows, or more.
 
 
 class Evidence(NamedTuple):
@@ -48,7 +47,8 @@ def terminate(seen: Evidence) -> tuple[Array, Array]:
         (seen.empty, Status.INFEASIBLE),
         (seen.is_unbounded, Status.UNBOUNDED),
         (seen.small_step | (seen.is_optimal & jnp.logical_not(seen.lower_point)), Status.CONVERGED),
-        (seen.least_violation & (seen.violation > _CLEARLY), Status.INFEASIBLE),
+        # A violation of a few tolerances may be only the errors of the run.
+        (seen.least_violation & (seen.violation > SLACK), Status.INFEASIBLE),
         (seen.stuck, Status.STALLED),
     ]
     over, status = jnp.asarray(seen.out_of_steps), jnp.int32(Status.MAX_STEPS)

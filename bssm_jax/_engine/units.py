@@ -55,7 +55,9 @@ def measure(
     largest, ones = jnp.maximum(old.largest, jnp.abs(x)), jnp.ones_like(x)
     slopes = jnp.abs(slopes) + region.penalty_gradient(region.no_face(ones), ones)
     # A restoration's multipliers owe nothing to φ. Those that are only rounding must not stand alone.
-    least = eps(x) ** (1 / 3) * jnp.max(jnp.abs(multipliers) * old.blocks, where=model.is_row, initial=0)
+    least = eps(x) ** (1 / 3) * jnp.max(
+        jnp.abs(multipliers) * old.blocks, where=model.is_row, initial=0
+    )
     typical = jnp.where(run.outer.duals.restoring, least, old.typical)
     typical = jnp.where(multipliers != 0, typical / old.blocks, 0)
     duals = jnp.abs(multipliers) + SHARE * jnp.where(model.is_row, typical, 1)

@@ -293,7 +293,7 @@ def _project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm) -> tuple[Array,
     def attempt(last: _Pass) -> _Pass:
         scale, lengths = select(last.repeats, (norm.scale, norm.lengths), (norm.units, norm.spans))
         scaled = _Scaled.of(rows, scale, lengths, norm.variables)
-        is_warm = last.repeats & ~_drifted(scaled, last.work)
+        is_warm = last.repeats & jnp.any(last.work.held) & ~_drifted(scaled, last.work)
         work = select(is_warm, last.work, WorkingSet.empty(z.size, z.dtype))
         y, work, tolerance, near = _solve(scaled, work, last.z / scale)
         # A distant z leaves errors of its own size. The bounds that are now held may take up the
@@ -328,7 +328,8 @@ def _project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm) -> tuple[Array,
 def project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm) -> tuple[Array, WorkingSet]:
     """The projection of z, or NaN if the rows admit no point, and its working set.
 
-    Both working sets are those of the rows as they are scaled for the norm.
+    Both working sets are those of the rows as they are scaled for the norm. If the first holds no
+    row, its basis is not read.
     """
     return _project(rows, warm, z, norm)
 

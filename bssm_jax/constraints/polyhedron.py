@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from bssm_jax._base import inputs
 from bssm_jax._base.numerics import dot, eps, magnitude, ratio
-from bssm_jax._base.pytree import Layout, PyTree, select
+from bssm_jax._base.pytree import Layout, PyTree
 from bssm_jax.constraints import active_set
 from bssm_jax.constraints.active import Active, reaches
 from bssm_jax.constraints.active_set import Norm, Rows, WorkingSet
@@ -193,7 +193,7 @@ class Halfspaces(Region):
         scale = jnp.ones_like(z) if weights is None else lax.rsqrt(weights)
         # The basis belongs to one norm, so a projection in another starts cold.
         is_same = jnp.all(jnp.abs(scale - face.scale) <= 4 * eps(z) * scale)
-        warm = select(is_same, face.work, self.no_face(z).work)
+        warm = face.work._replace(side=jnp.where(is_same, face.work.side, 0))
         lengths = jnp.ones_like(self.spans) if weights is None else self.rows.lengths(scale)
         norm = Norm(scale, lengths, self.column_units, self.spans, self.variables)
         y, work = active_set.project(self.rows, warm, z, norm)
