@@ -59,12 +59,8 @@ def _step(
     data: Conditions, at: Pattern, scales: Array, equations: Equations, s: _Iterate
 ) -> _Iterate:
     """One Newton step, as far as the edge of the present piece."""
-    at, u, n, count = (
-        at._replace(y=s.y),
-        jnp.concatenate([s.x, s.y]),
-        s.x.size,
-        data.model.row_count,
-    )
+    at, u = at._replace(y=s.y), jnp.concatenate([s.x, s.y])
+    n, count = s.x.size, data.model.row_count
     is_slack = jnp.pad(~data.active_rows(at), (0, s.y.size - count))
     every = jnp.concatenate([scales, jnp.where(is_slack, 0, ratio(1, jnp.sqrt(at.mu)))])
     F, K = linearize(lambda u: jnp.concatenate(data.on_face(u[:n], u[n:], at)[1:]), u)

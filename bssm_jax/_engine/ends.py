@@ -53,8 +53,8 @@ def from_the_start(task: Task, run: Run) -> Run:
     sizes = run.sizes._replace(noise_estimate=jnp.zeros_like(run.lowest))
     back = run._replace(point=run.point._replace(x=old.start), sizes=sizes)
     new = _with_multipliers(task.model, back, jnp.array(True)).outer
-    kept = {"recession": old.recession, "decisions": old.decisions, "updated": run.nit}
-    new = new._replace(has_restarted=jnp.array(True), newton=old.newton, **kept)
+    new = new._replace(recession=old.recession, has_restarted=jnp.array(True), newton=old.newton)
+    new = new._replace(decisions=old.decisions, updated=run.nit)
     return run._replace(outer=new, sizes=sizes).afresh(old.start)
 
 

@@ -54,7 +54,7 @@ def wanted_errors(task: Task, run: Run) -> Tolerances:
     is_cheap = (run.nit < PATIENCE) & (progress | may_stiffen)
     # A gradient that a large penalty has left is worth a few descents with a smaller one.
     stiff = (duals.penalty[0] > STIFF) & (run.outer.decisions < int(outer.LEAP))
-    # An offset of x counts among the terms of a row, so a run is slow to settle for the whole error.
+    # An offset of x counts among the terms of a row, so a run is slow to accept the whole error.
     share = jnp.where(progress, FINER, jnp.where(moves & (run.nit < PATIENCE), 1 / outer.LEAP, 1))
     # Under a huge penalty, the pursuit of more digits would lose those that the run has.
     is_huge = duals.penalty[0] * eps(run.point.x) > FINER

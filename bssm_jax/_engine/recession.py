@@ -42,7 +42,7 @@ def direction(task: Task, run: Run, slopes: Array) -> Array:
 
 
 def _has_run_off(run: Run, is_chosen: Array) -> Array:
-    """Whether the chosen variable has outgrown all that it has been, or x has outgrown its start."""
+    """Whether the chosen variable has outgrown all that it has been, or x its start."""
     units = run.outer.units
     known = jnp.where(units.guessed, units.reach, units.largest)
     alone = jnp.any(is_chosen & (FINER * jnp.abs(run.point.x) > known))
@@ -51,7 +51,7 @@ def _has_run_off(run: Run, is_chosen: Array) -> Array:
 
 
 def _recedes(task: Task, run: Run, slopes: Array, direction: Array, tolerance: Array) -> Array:
-    """Whether φ is far lower a long way off, where no row is worse but for the error of its terms."""
+    """Whether φ is far lower a long way off, where no row is worse beyond its tolerance."""
     x, rows = run.point.x, task.model.rows
     step = direction * jnp.maximum(run.sizes.far, jnp.max(jnp.abs(direction * x)) / FINER)
     y = task.region.settle(x, step, jnp.ones_like(x))

@@ -54,11 +54,9 @@ def measure(
     model, region, x, old = task.model, task.region, run.point.x, run.outer.units
     largest, ones = jnp.maximum(old.largest, jnp.abs(x)), jnp.ones_like(x)
     slopes = jnp.abs(slopes) + region.penalty_gradient(region.no_face(ones), ones)
-    # A restoration's multipliers owe nothing to φ. Those that are only rounding must not stand alone.
-    least = eps(x) ** (1 / 3) * jnp.max(
-        jnp.abs(multipliers) * old.blocks, where=model.is_row, initial=0
-    )
-    typical = jnp.where(run.outer.duals.restoring, least, old.typical)
+    # A restoration's multipliers owe nothing to φ, so the largest gives the others their size.
+    most = jnp.max(jnp.abs(multipliers) * old.blocks, where=model.is_row, initial=0)
+    typical = jnp.where(run.outer.duals.restoring, eps(x) ** (1 / 3) * most, old.typical)
     typical = jnp.where(multipliers != 0, typical / old.blocks, 0)
     duals = jnp.abs(multipliers) + SHARE * jnp.where(model.is_row, typical, 1)
     if model.rows and any(model.rows.cones):  # A decomposition mixes the entries of a matrix.

@@ -136,13 +136,17 @@ def test_generated_derivatives():
     assert "wrong" not in kinds and kinds.count("right") >= 23
 
 
-def test_a_stop_between_two_vertices_gives_no_mixture_of_their_derivatives():
-    """More kinks are within the tolerance of zero there than variables are free."""
-    family = "quantile_regression"
-    for seed, draw in (43, 72), (53, 5):
-        program = cases.Program(seed, family, "float32", derivatives.WRITINGS[family], "minimize")
-        found = derivatives.errors(derivatives.trial(program, draw))
-        assert not found["jvp", "x"] > 1 and not found["vjp", "x"] > 1
+@pytest.mark.parametrize(
+    ("seed", "family", "draw"),
+    [
+        pytest.param(43, "quantile_regression", 72, id="between two vertices"),
+        pytest.param(54, "quantile_regression", 70, id="at the wrong vertex"),
+        pytest.param(55, "largest_eigenvalues", 33, id="at a tie of eigenvalues"),
+    ],
+)
+def test_a_stop_beside_a_kink_gives_the_derivative_of_the_exact_solution(seed, family, draw):
+    program = cases.Program(seed, family, "float32", derivatives.WRITINGS[family], "minimize")
+    assert derivatives.verdict(derivatives.errors(derivatives.trial(program, draw))) == "right"
 
 
 def test_a_stop_between_two_vertices_keeps_the_derivatives_that_they_share():

@@ -139,7 +139,10 @@ def test_a_sample_of_the_generated_problems(family, precision):
         pytest.param(26, "total_variation", "float64", [13, 15], id="no minimum"),
         pytest.param(41, "minimax_polynomial", "float32", [4, 53], id="a constant in a poor basis"),
         pytest.param(52, "way_past_discs", "float64", [42], id="a run from zeros that goes far"),
-        pytest.param(56, "way_past_discs", "float32", [19, 22], id="rows whose terms are tiny"),
+        pytest.param(56, "way_past_discs", "float32", [19, 22, 52], id="a start far too small"),
+        pytest.param(58, "way_past_discs", "float32", [29], id="a restoration on a flat row"),
+        pytest.param(57, "way_past_discs", "float32", [46, 51], id="an offset beside the rows"),
+        pytest.param(51, "least_fuel", "float32", [58], id="no minimum, and barely infeasible"),
         pytest.param(41, "cone", "float32", [55], id="a small variable that is only in the rows"),
     ],
 )
@@ -160,4 +163,17 @@ def test_generated_problems_that_invite_a_false_status(seed, family, precision, 
 )
 def test_generated_problems_that_need_the_outer_rule_to_recover(family, precision, draws):
     program = cases.program(51, family, precision)._replace(runner="minimize")
+    assert not [str(verdict) for verdict in campaign.run(program, draws) if not verdict.right]
+
+
+@pytest.mark.parametrize(
+    ("family", "draws"),
+    [
+        pytest.param("transport", [16, 24, 41], id="no point, or no minimum along equations"),
+        pytest.param("least_fuel", [3, 73], id="a chain of columns in mixed units"),
+        pytest.param("robust_log_penalty", [52], id="a warm start beside a large offset"),
+    ],
+)
+def test_generated_problems_that_hide_their_sizes(family, draws):
+    program = cases.program(56, family, "float64")
     assert not [str(verdict) for verdict in campaign.run(program, draws) if not verdict.right]

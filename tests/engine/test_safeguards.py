@@ -191,3 +191,17 @@ def test_a_cost_that_falls_for_ever_beside_an_active_row_is_unbounded():
         return bssm.minimize(lambda x: c @ x, None, x0, constraints=ball)
 
     assert (each(solve, costs, starts).status == bssm.Status.UNBOUNDED).all()
+
+
+def test_many_rows_that_do_not_interact_take_few_steps():
+    """`equilibrate` takes back a round that followed chance. Without that, this takes 2,400."""
+    targets = np.random.default_rng(0).normal(size=(30_000, 2))
+
+    def g(x):
+        return jnp.sum((x - targets) ** 2)
+
+    outside = bssm.Nonlinear(lambda x: jnp.sum(x**2, 1), lower=1)
+    result = bssm.minimize(g, None, 1.5 * targets, constraints=outside, max_steps=1000)
+    depths = np.maximum(1 - np.linalg.norm(targets, axis=1), 0)
+    assert result.success
+    assert_allclose(result.fun, depths @ depths, rtol=1e-4)

@@ -129,3 +129,14 @@ def test_without_the_extra_the_import_says_how_to_install_it():
     code = "import sys; sys.modules['cvxpy'] = None; import bssm_jax; import bssm_jax.cvxpy"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
     assert "from the `cvxpy` extra" in done.stderr
+
+
+@slow
+def test_a_limit_that_is_a_parameter_may_be_infinite():
+    x, limit = cp.Variable(2), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), [cp.sum_squares(x) <= limit])
+    for value, entry in (0.5, 0.5), (np.inf, 1):
+        limit.value = value
+        problem.solve(method="bssm")
+        assert problem.status == cp.OPTIMAL
+        assert_allclose(x.value, entry, atol=1e-3)
