@@ -14,7 +14,7 @@ from bssm_jax.constraints.faces import Quadratic
 
 _UNEVEN = 8  # L-BFGS soon absorbs a row that is less than so many times as stiff as the others.
 # So many directions are few. L-BFGS learns them all, whatever chance has put into their scales, and
-# conjugate gradients try as many, which finds one negative eigenvalue below a spectrum of width 100.
+# conjugate gradients try as many, which find a negative eigenvalue below a spectrum of width 100.
 _FEW = 32
 _NOISE = 0.1  # So much noise is added to the gradient, for the directions that it lacks.
 
