@@ -74,7 +74,7 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
         reach=sized.reach,
         nfev=sized.nfev + 3,
         stationarity=stationarity,
-        dual_gap=ratio(rest, _size_of_value(task, x, multipliers, at_x, sized, resolved)),
+        dual_gap=ratio(rest, _size_of_value(task, x, slopes, multipliers, at_x, sized, resolved)),
         row_error=model.row_error(found.blocks.gaps, errors),
         gap=model.gap(x, found, at_x.weights, errors, resolved),
         violation=model.row_error(jnp.abs(excess), errors),
@@ -89,7 +89,13 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
 
 
 def _size_of_value(
-    task: Task, x: Array, multipliers: Array, at_x: Lagrangian, sized: units.Sized, resolved: Array
+    task: Task,
+    x: Array,
+    slopes: Array,
+    multipliers: Array,
+    at_x: Lagrangian,
+    sized: units.Sized,
+    resolved: Array,
 ) -> Array:
     """The size beside which the duality gap is judged. It is |φ|, unless that holds a constant.
 
@@ -101,7 +107,10 @@ def _size_of_value(
     if not task.objective.kinked.kink_count:
         # With no row active, the slopes that give φ its size vanish along with the gradient.
         size = sized.units.objective * x.size
-        return jnp.where(jnp.any(multipliers != 0), jnp.clip(value, size, size / SHARE), jnp.inf)
+        # That size remembers a far start, so the terms that φ has at x may bring it down.
+        here = magnitude(slopes * x) * x.size**0.5 + dot(sized.bends, jnp.abs(x))
+        least = jnp.clip(here, FLOOR * size, size)
+        return jnp.where(jnp.any(multipliers != 0), jnp.clip(value, least, size / SHARE), jnp.inf)
     kinks = dot(jnp.abs(at_x.weights), model.shared(resolved))
     is_exact_fit = value <= max(finest_share(x), SLACK**2 * eps(x)) * kinks
     smooth = dot(sized.bends + jnp.abs(at_x.gradient), jnp.abs(x))

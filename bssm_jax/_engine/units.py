@@ -52,7 +52,7 @@ def measure(
 ) -> Sized:
     """`slopes` is the gradient of φ."""
     model, region, x, old = task.model, task.region, run.point.x, run.outer.units
-    largest, ones = jnp.maximum(old.largest, jnp.abs(x)), jnp.ones_like(x)
+    largest, ones = _remembered(run), jnp.ones_like(x)
     slopes = jnp.abs(slopes) + region.penalty_gradient(region.no_face(ones), ones)
     # A restoration's multipliers owe nothing to φ, so the largest gives the others their size.
     most = jnp.max(jnp.abs(multipliers) * old.blocks, where=model.is_row, initial=0)
@@ -91,6 +91,18 @@ def measure(
     return Sized(units, reach, near.arguments, terms, near.gradient, noise, nfev)
 
 
+def _remembered(run: Run) -> Array:
+    """The largest size that each variable has had. What is left of a far excursion shrinks with x.
+
+    It shrinks no further than to the size of the start, so that x can still end at zero.
+    """
+    sizes, start = jnp.abs(run.point.x), run.outer.start
+    largest = jnp.maximum(run.outer.units.largest, sizes)
+    now = jnp.sum(ratio(sizes, largest)) / sizes.size
+    first = ratio(jnp.where(jnp.any(start != 0), magnitude(start), 1), magnitude(largest))
+    return jnp.maximum(sizes, largest * jnp.clip(now / FLOOR, first, 1))
+
+
 def _reach(run: Run, largest: Array, forces: Array, pulls: Array) -> Array:
     """The size of each variable. That of one near zero cannot be read from its value.
 
@@ -108,16 +120,17 @@ def _reach(run: Run, largest: Array, forces: Array, pulls: Array) -> Array:
     past = jnp.nan_to_num(past)
     share = jnp.maximum(jnp.mean(sizes * forces), geometric_mean(past * forces, 0))
     like = jnp.mean(jnp.maximum(sizes, past))
+    ample = jnp.maximum(share, like * jnp.min(jnp.where(forces > 0, forces, jnp.inf)))
+    # φ does not say how large its variables are once it has fallen to nothing, as in an exact fit.
+    left = jnp.mean(sizes * forces)
+    is_spent = left < finest_share(x) * ample
+    is_spent &= left < eps(x) ** 0.5 * jnp.mean(largest * forces)
+    share = jnp.where(is_spent, ample, share)
+    most = ratio(jnp.maximum(share, jnp.mean(sizes * pulls)), SHARE * pulls)
     # Far from its rows, a run may not yet have reached the variables that started at zero.
     is_early = jnp.all(guessed | (forces == 0)) & (run.point.parts.row_error > FLOOR)
-    weakest = jnp.min(jnp.where(forces > 0, forces, jnp.inf))
-    # Nor does φ say how large they are once it has fallen to nothing, as in an exact fit.
-    left = jnp.mean(sizes * forces)
-    is_spent = left < finest_share(x) * like * weakest
-    is_spent &= left < eps(x) ** 0.5 * jnp.mean(largest * forces)
-    share = jnp.where(is_early | is_spent, jnp.maximum(share, like * weakest), share)
+    share = jnp.where(is_early, ample, share)
     guess = jnp.minimum(like, ratio(share, forces, jnp.where(guessed, like, past)))
-    most = ratio(jnp.maximum(share, jnp.mean(sizes * pulls)), SHARE * pulls)
     guess = jnp.minimum(jnp.where(guess > 0, guess, like), jnp.where(most > 0, most, jnp.inf))
     return jnp.maximum(jnp.abs(x), guess)
 

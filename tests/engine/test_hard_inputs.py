@@ -140,6 +140,7 @@ def test_a_sample_of_the_generated_problems(family, precision):
         pytest.param(41, "minimax_polynomial", "float32", [4, 53], id="a constant in a poor basis"),
         pytest.param(52, "way_past_discs", "float64", [42], id="a run from zeros that goes far"),
         pytest.param(56, "way_past_discs", "float32", [19, 22, 52], id="a start far too small"),
+        pytest.param(61, "minimax_polynomial", "float32", [9, 39, 73], id="an epigraph from afar"),
         pytest.param(58, "way_past_discs", "float32", [29], id="a restoration on a flat row"),
         pytest.param(57, "way_past_discs", "float32", [46, 51], id="an offset beside the rows"),
         pytest.param(51, "least_fuel", "float32", [58], id="no minimum, and barely infeasible"),
@@ -167,13 +168,14 @@ def test_generated_problems_that_need_the_outer_rule_to_recover(family, precisio
 
 
 @pytest.mark.parametrize(
-    ("family", "draws"),
+    ("seed", "family", "draws"),
     [
-        pytest.param("transport", [16, 24, 41], id="no point, or no minimum along equations"),
-        pytest.param("least_fuel", [3, 73], id="a chain of columns in mixed units"),
-        pytest.param("robust_log_penalty", [52], id="a warm start beside a large offset"),
+        pytest.param(56, "transport", [16, 24, 41], id="no point, or no minimum along equations"),
+        pytest.param(56, "least_fuel", [3, 73], id="a chain of columns in mixed units"),
+        pytest.param(56, "robust_log_penalty", [52], id="a warm start beside a large offset"),
+        pytest.param(61, "minimax_polynomial", [5], id="a tiny variable that starts at zero"),
     ],
 )
-def test_generated_problems_that_hide_their_sizes(family, draws):
-    program = cases.program(56, family, "float64")
+def test_generated_problems_that_hide_their_sizes(seed, family, draws):
+    program = cases.program(seed, family, "float64")
     assert not [str(verdict) for verdict in campaign.run(program, draws) if not verdict.right]
