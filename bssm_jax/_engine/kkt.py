@@ -162,10 +162,13 @@ def _stationarity(
     if region.rescalable:
         weights = jnp.maximum(terms, eps(x) ** 2 * jnp.max(terms * reach) / reach) / reach
         weights = jnp.where(weights > 0, weights, 1)
-        y = region.proximal(x - gradient / weights, run.face, share, weights)[0]
+        y, face = region.proximal(x - gradient / weights, run.face, share, weights)
         # A step that is lost in the rounding of x must not hide the gradient of a free variable.
-        left = jnp.abs(y - x) * weights if region.constrained else jnp.abs(gradient)
-        return length((y - x) / reach) / x.size**0.5, left
+        left = gradient
+        if region.constrained:
+            whole = gradient + share * region.penalty_gradient(face, x)
+            left = jnp.where(y == x, region.reduced(face, whole, 1 / weights), (y - x) * weights)
+        return length((y - x) / reach) / x.size**0.5, jnp.abs(left)
     step = ratio(length(reach), magnitude(terms))
     left = ratio(region.proximal_step(x, gradient / share, share * step, run.face), step)
     # The entries that the set couples share their terms.

@@ -71,21 +71,22 @@ def outward(task: Task, measured: Measurement) -> list[Ray]:
 
 
 def restoring(task: Task, measured: Measurement) -> list[Ray]:
-    """Two long steps, which a restoration tries before its point may count as a minimum.
+    """Long steps, which a restoration tries before its point may count as a minimum.
 
     The first would end the violation if that were linear, whatever size x has had so far. The
-    second goes back up φ, which may have driven x to where a row is flat.
+    others go back up φ, which may have driven x to where a row is flat: by the size of x, and as
+    far as the first.
     """
     run, gradient, zero = measured.run, measured.gradient, jnp.zeros_like(measured.noise)
     slopes = finite_or_zero(task.objective.evaluate(run.point.x).gradient)
     down, up = (measured.precondition(ratio(v, magnitude(v))) for v in (-gradient, slopes))
     violation = jnp.where(run.outer.duals.restoring, run.point.fun, 0)
     down *= ratio(violation, -dot(gradient, down))
-    up *= ratio(run.sizes.size, run.length(up))
+    ups = (up * ratio(size, run.length(up)) for size in (run.sizes.size, run.length(down)))
     margin = run.sizes.noise(task.region, run.point) + FINER**2 * violation
     return [
         Ray(down, dot(gradient, down), zero, margin, zero),
-        Ray(up, zero, -violation, margin, zero),
+        *(Ray(d, zero, -violation, margin, zero) for d in ups),
     ]
 
 

@@ -57,7 +57,8 @@ def resumed(task: Task, cold: Run, warm: Kept) -> Run:
     """A run that has not yet been evaluated, with what an earlier one has kept."""
     scales = warm["variable_scales"]
     is_warm, run = jnp.all(scales > 0), cold
-    if run.scales is not None:
+    # A set that cannot follow the scales may crawl under wrong ones, and a linear φ never mends them.
+    if run.scales is not None and task.region.rescalable:
         # Scales that are only a little uneven suit only the point where they were measured.
         is_uneven = jnp.max(scales) > STIFF * jnp.min(scales)
         run = run._replace(scales=jnp.where(is_warm & is_uneven, scales, run.scales))

@@ -141,6 +141,8 @@ def test_a_sample_of_the_generated_problems(family, precision):
         pytest.param(52, "way_past_discs", "float64", [42], id="a run from zeros that goes far"),
         pytest.param(56, "way_past_discs", "float32", [19, 22, 52], id="a start far too small"),
         pytest.param(61, "minimax_polynomial", "float32", [9, 39, 73], id="an epigraph from afar"),
+        pytest.param(63, "concave_transport", "float32", [16], id="huge multipliers that cancel"),
+        pytest.param(63, "way_past_discs", "float32", [81], id="a row that is flat for a long way"),
         pytest.param(58, "way_past_discs", "float32", [29], id="a restoration on a flat row"),
         pytest.param(57, "way_past_discs", "float32", [46, 51], id="an offset beside the rows"),
         pytest.param(51, "least_fuel", "float32", [58], id="no minimum, and barely infeasible"),
@@ -148,7 +150,8 @@ def test_a_sample_of_the_generated_problems(family, precision):
     ],
 )
 def test_generated_problems_that_invite_a_false_status(seed, family, precision, draws):
-    program = cases.program(seed, family, precision)._replace(runner="minimize")
+    program = cases.program(seed, family, precision)
+    program = program if program.runner == "cvxpy" else program._replace(runner="minimize")
     assert not [str(verdict) for verdict in campaign.run(program, draws) if verdict.false]
 
 
@@ -173,6 +176,7 @@ def test_generated_problems_that_need_the_outer_rule_to_recover(family, precisio
         pytest.param(56, "transport", [16, 24, 41], id="no point, or no minimum along equations"),
         pytest.param(56, "least_fuel", [3, 73], id="a chain of columns in mixed units"),
         pytest.param(56, "robust_log_penalty", [52], id="a warm start beside a large offset"),
+        pytest.param(63, "minimax_polynomial", range(82), id="warm starts from other units"),
         pytest.param(61, "minimax_polynomial", [5], id="a tiny variable that starts at zero"),
     ],
 )
