@@ -57,7 +57,7 @@ def resumed(task: Task, cold: Run, warm: Kept) -> Run:
     """A run that has not yet been evaluated, with what an earlier one has kept."""
     scales = warm["variable_scales"]
     is_warm, run = jnp.all(scales > 0), cold
-    # A set that cannot follow the scales may crawl under wrong ones, and a linear φ never mends them.
+    # On a set that cannot follow the scales, wrong ones make a run crawl. A linear φ keeps them.
     if run.scales is not None and task.region.rescalable:
         # Scales that are only a little uneven suit only the point where they were measured.
         is_uneven = jnp.max(scales) > STIFF * jnp.min(scales)
