@@ -26,6 +26,20 @@ def _in_any_lane_vmap(size: int, batched: list[bool], flag: Array) -> tuple[Arra
     return in_any_lane(jnp.any(flag)), False
 
 
+@jax.custom_batching.custom_vmap
+def or_in_a_batch(flag: Array) -> Array:
+    """The flag, or True under `vmap`, for a branch that some lane nearly always takes.
+
+    XLA then drops the branch, and with it the copies of the state that go in and out.
+    """
+    return flag
+
+
+@or_in_a_batch.def_vmap
+def _or_in_a_batch_vmap(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return jnp.array(True), False
+
+
 def compact_while(going: Callable[[T], Array], update: Callable[[T], T], state: T) -> T:
     """`lax.while_loop`, with the scalars and small arrays of each dtype carried as one array.
 

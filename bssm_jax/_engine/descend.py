@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.batching import compact_while, in_any_lane, written_at_once
+from bssm_jax._base.batching import compact_while, in_any_lane, or_in_a_batch, written_at_once
 from bssm_jax._base.kernels import computed_once
 from bssm_jax._base.numerics import length, ratio
 from bssm_jax._base.pytree import select, when
@@ -77,7 +77,7 @@ def process_trial(task: Task, descent: Descent, trial: Point) -> Descent:
     proposes = finished & descent.going
     propose = partial(_propose, task, proposes, move)
     if task.scheme.skips_proposals:
-        descent = when(in_any_lane(proposes), propose, descent)
+        descent = when(or_in_a_batch(proposes), propose, descent)
     else:
         descent = propose(descent)
     if run.warm is not None and not task.scheme.ends_at_small_step:

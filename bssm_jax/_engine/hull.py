@@ -18,8 +18,8 @@ from bssm_jax._engine.task import Task
 from bssm_jax._engine.terminate import Evidence
 from bssm_jax._objective.point import Point
 from bssm_jax.constraints import active_set
-from bssm_jax.constraints.active_set import Rows, WorkingSet
 from bssm_jax.constraints.faces import full_gradient
+from bssm_jax.constraints.working_set import Rows, WorkingSet
 
 _FAIR = 0.1  # A trial must gain this share of the fall that the combination promises.
 _NEARER = 30  # While descents gain, the trials lie so many times nearer than the usual probes.
@@ -45,10 +45,11 @@ class _Hull(NamedTuple):
     @classmethod
     def empty(cls, point: Point, distance: Array, go: Array) -> "_Hull":
         n, dtype, no = point.x.size, point.x.dtype, jnp.array(False)
-        zeros, d = jnp.zeros(n + 2, dtype), scatter_like(point.x) / n**0.5
-        rows = Rows(jnp.zeros((n + 2, n + 1), dtype), zeros - jnp.inf, zeros)
-        work = WorkingSet.empty(n + 1, dtype)
-        return cls(rows, work, zeros[0], zeros[0], d, distance, point, no, no, go, jnp.int32(0))
+        zero, d = jnp.zeros((), dtype), scatter_like(point.x) / n**0.5
+        far = jnp.full(2 * n + 3, jnp.inf, dtype)  # The n + 1 variables have no bounds.
+        rows = Rows(jnp.zeros((n + 2, n + 1), dtype), -far, far.at[: n + 2].set(0))
+        work = WorkingSet.empty(rows)
+        return cls(rows, work, zero, zero, d, distance, point, no, no, go, jnp.int32(0))
 
 
 def examine(task: Task, run: Run) -> Check:

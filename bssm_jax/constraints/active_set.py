@@ -1,9 +1,7 @@
 """Exact projection on a polyhedron: a dual active-set method with fixed shapes.
 
-The method is Goldfarb and Idnani's (1983), for the identity Hessian. In place of their QR
-factors it keeps one n × n matrix, which rank-one updates maintain without a triangular solve,
-and which depends on the working set alone. So it carries over whole from one projection to
-the next.
+The method is Goldfarb and Idnani's (1983), for the identity Hessian. A `WorkingSet` stands in for
+their QR factors.
 
 It projects in the norm ‖x / scale‖, as the Euclidean projection of the scaled variables. Rows can
 be nearly parallel in that norm, and then it may miss the set. A further pass mends that, in the
@@ -11,7 +9,7 @@ units in which the columns of the matrix are about equally large.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,33 +17,11 @@ from jax import Array, lax
 
 from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
 from bssm_jax._base.pytree import select
+from bssm_jax.constraints import working_set
+from bssm_jax.constraints.working_set import Entrant, Rows, WorkingSet
 
 _PASSES = 4  # each takes off all but eps of the distance, so these span the range of float32
 _NEARER = 16  # A pass is repeated if z can be brought so many times nearer.
-
-
-class Rows(NamedTuple):
-    """lower ≤ matrix · x ≤ upper. Each row has length 1 or 0."""
-
-    matrix: Array
-    lower: Array
-    upper: Array
-
-    def values(self, x: Array) -> Array:
-        return dot(self.matrix, x)
-
-    def violations(self, x: Array) -> tuple[Array, Array]:
-        """How far x lies outside each row, and on which side."""
-        return _violations(self, x)
-
-    def errors(self, x: Array) -> Array:
-        """The error to expect in each row's value, from the size of its own terms."""
-        return 4 * eps(x) * dot(jnp.abs(self.matrix), jnp.abs(x))
-
-    def lengths(self, scale: Array) -> Array:
-        """The length of each row in the variables x / scale, or 1 for a row of zeros."""
-        squares = lax.stop_gradient(dot(self.matrix**2, scale**2))
-        return jnp.sqrt(jnp.where(squares == 0, 1, squares))
 
 
 class _Scaled(NamedTuple):
@@ -65,76 +41,29 @@ class _Scaled(NamedTuple):
     def values(self, x: Array) -> Array:
         return self.rows.values(self.scale * x) / self.lengths
 
-    def row(self, index: Array) -> Array:
-        return self.rows.matrix[index] * self.scale / self.lengths[index]
+    def entrant(self, work: WorkingSet, row: Array, side: Array) -> Entrant:
+        matrix, variable = self.rows.matrix, self.variables[row]
+        normal = matrix[jnp.minimum(row, len(matrix) - 1)] * self.scale / self.lengths[row]
+        normal = jnp.where(variable < 0, normal, jnp.arange(normal.size) == variable)
+        return Entrant.of(work, row, side, variable, normal)
 
-    def combined(self, index: Array, weights: Array) -> Array:
+    def combined(self, work: WorkingSet, weights: Array) -> Array:
+        """A sum of the signed rows that are held and are not bounds."""
+        index, weights = work.of_rows(work.row), work.of_rows(work.side) * weights
         return self.scale * dot(weights / self.lengths[index], self.rows.matrix[index])
 
+    def at_bounds(self, work: WorkingSet, x: Array) -> Array:
+        return jnp.where(work.pinned, work.of_bounds(work.limits(self.lower, self.upper)), x)
 
-def _violations(rows: Rows | _Scaled, x: Array) -> tuple[Array, Array]:
-    values = rows.values(x)
-    sides = jnp.where(values > rows.upper, 1, -1).astype(x.dtype)
-    return jnp.maximum(values - rows.upper, rows.lower - values), sides
+    def way_back(self, work: WorkingSet, x: Array) -> Array:
+        """The shortest step to the held rows, from a point that is at the held bounds."""
+        excess = self.values(x)[work.row] - work.limits(self.lower, self.upper)
+        return -work.lift(work.side * excess)
 
 
 def rounding(x: Array) -> Array:
     """The error to expect in the product of a unit row and x."""
     return 4 * eps(x) * length(x)
-
-
-class WorkingSet(NamedTuple):
-    """n slots, each free or holding one of a set of independent active rows.
-
-    For a held slot, `basis` has the matching row of the pseudoinverse of the signed active rows.
-    The free slots hold an orthonormal basis of their null space. The variable of a held bound is
-    exactly 0 in every other slot, so that a huge force on it puts no error into the rest.
-    """
-
-    basis: Array
-    row: Array
-    side: Array  # +1 at the upper bound, −1 at the lower, 0 for a free slot
-
-    @classmethod
-    def empty(cls, n: int, dtype: Any) -> "WorkingSet":
-        return cls(jnp.eye(n, dtype=dtype), jnp.zeros(n, jnp.int32), jnp.zeros(n, dtype))
-
-    @property
-    def held(self) -> Array:
-        return self.side != 0
-
-    def bounds(self, rows: Rows | _Scaled) -> Array:
-        bound = jnp.where(self.side > 0, rows.upper[self.row], rows.lower[self.row])
-        return jnp.where(self.held, bound, 0)
-
-    def excess(self, rows: Rows | _Scaled, x: Array) -> Array:
-        """How far x lies beyond each held row."""
-        return self.side * (rows.values(x)[self.row] - self.bounds(rows))
-
-    def releasable(self, rows: Rows | _Scaled) -> Array:
-        """The slots that hold an inequality."""
-        return self.held & (rows.lower < rows.upper)[self.row]
-
-    def tangent(self, v: Array) -> Array:
-        return dot(jnp.where(self.held, 0, dot(self.basis, v)), self.basis)
-
-
-def _hold(
-    work: WorkingSet, rows: _Scaled, row: Array, side: Array, coords: Array, z: Array, gap: Array
-) -> WorkingSet:
-    """Add a signed row a, given coords = basis · a, the part z of a in the null space, and ‖z‖."""
-    slot = jnp.argmin(work.held)
-    here = jnp.arange(z.size) == slot
-    unit = z / gap
-    pinned = jnp.arange(z.size, dtype=jnp.int32) == rows.variables[row]
-    # A Householder reflection of the null basis turns this slot's vector into ∓unit.
-    sign = jnp.where(coords[slot] < 0, -1, 1).astype(z.dtype)
-    mirror = (unit + sign * work.basis[slot]) / (1 + jnp.abs(coords[slot]) / gap)
-    basis = work.basis - (coords / gap)[:, None] * jnp.where(
-        work.held[:, None], unit[None], mirror[None]
-    )
-    basis = jnp.where(here[:, None], unit[None] / gap, jnp.where(pinned[None], 0, basis))
-    return WorkingSet(basis, jnp.where(here, row, work.row), jnp.where(here, side, work.side))
 
 
 class _Pivoting(NamedTuple):
@@ -150,96 +79,92 @@ class _Pivoting(NamedTuple):
 
 
 def _release(s: _Pivoting, slot: Array) -> _Pivoting:
-    """Free a slot, and move y and the multipliers to match."""
-    here = jnp.arange(s.y.size) == slot
-    products = dot(s.work.basis, s.work.basis[slot])
-    size = jnp.sqrt(products[slot])
-    unit, overlap = s.work.basis[slot] / size, jnp.where(s.work.held, products / size, 0)
-    basis = jnp.where(here[:, None], unit[None], s.work.basis - jnp.outer(overlap, unit))
-    shift = s.multipliers[slot] / size
-    return s._replace(
-        work=WorkingSet(basis, s.work.row, jnp.where(here, 0, s.work.side)),
-        y=s.y + shift * unit,
-        multipliers=jnp.where(here, 0, s.multipliers - shift * overlap),
-    )
+    """Empty a slot, and move y and the multipliers to match."""
+    work, step, rates = working_set.release(s.work, slot)
+    t = s.multipliers[slot] / rates[slot]
+    multipliers = jnp.where(work.held, s.multipliers - t * rates, 0)
+    return s._replace(work=work, y=s.y + t * step, multipliers=multipliers)
+
+
+def _hold(s: _Pivoting, new: Entrant) -> _Pivoting:
+    work = working_set.hold(s.work, new)
+    multipliers = jnp.where(work.held & ~s.work.held, s.pull, s.multipliers)
+    return s._replace(work=work, multipliers=multipliers)
+
+
+class _RatioTest(NamedTuple):
+    """How far the entering row's multiplier can rise."""
+
+    t: Array
+    holds: Array  # The row then holds. If not, the multiplier of `slot` is 0.
+    slot: Array
+    is_dependent: Array  # The row is a combination of the held ones, so y cannot move.
+    noise: Array  # Its violation may be rounding error, up to so many times the usual.
+
+
+def _ratio_test(rows: _Scaled, s: _Pivoting, new: Entrant, violation: Array) -> _RatioTest:
+    tiny, spread = eps(s.y), 1 + length(new.rates)
+    least = 3e-5 if s.y.dtype == jnp.float32 else 1e-11
+    is_dependent = new.gap <= jnp.maximum(least, 8 * tiny * spread)
+    full = jnp.where(is_dependent, jnp.inf, violation / new.gap**2)
+    blocks = s.work.releasable(rows.rows) & (new.rates > 8 * tiny * spread)
+    until_zero = ratio(jnp.maximum(s.multipliers, 0), jnp.where(blocks, new.rates, 0), jnp.inf)
+    slot = jnp.argmin(until_zero)
+    t = jnp.minimum(full, until_zero[slot])
+    is_firm = jnp.isfinite(t) & (new.rates[slot] > tiny**0.5 * spread)
+    return _RatioTest(t, full <= t, slot, is_dependent, jnp.where(is_firm, 1, spread))
 
 
 def _pivot(rows: _Scaled, errors: Array, sizes: Array, s: _Pivoting) -> _Pivoting:
     """Raise the most violated row's multiplier until it holds, or another multiplier is 0."""
-    violations, sides = _violations(rows, s.y)
+    values, is_fresh = rows.values(s.y), s.entering < 0
+    violations = jnp.maximum(values - rows.upper, rows.lower - values)
     urgency = jnp.where(
         s.pending, jnp.inf, jnp.where(s.waived | ~(violations > errors), 0, violations)
     )
-    row = jnp.where(s.entering < 0, jnp.argmax(urgency).astype(jnp.int32), s.entering)
-    violation, side = violations[row], sides[row]
-    done = (s.entering < 0) & (urgency[row] == 0)
-
-    coords = dot(s.work.basis, side * rows.row(row))
-    z = dot(jnp.where(s.work.held, 0, coords), s.work.basis)
-    rates = jnp.where(s.work.held, coords, 0)
-    gap, spread = length(z), 1 + length(rates)
-    dependent = gap <= jnp.maximum(3e-5 if z.dtype == jnp.float32 else 1e-11, 8 * eps(z) * spread)
-    full = jnp.where(dependent, jnp.inf, violation / gap**2)
-    blocks = s.work.releasable(rows) & (rates > 8 * eps(z) * spread)
-    partial = ratio(jnp.maximum(s.multipliers, 0), jnp.where(blocks, rates, 0), jnp.inf)
-    slot = jnp.argmin(partial)
-    t = jnp.minimum(full, partial[slot])
+    row = jnp.where(is_fresh, jnp.argmax(urgency).astype(jnp.int32), s.entering)
+    side = jnp.where(values[row] > rows.upper[row], 1, -1).astype(s.y.dtype)
+    new, done = rows.entrant(s.work, row, side), is_fresh & (urgency[row] == 0)
+    test = _ratio_test(rows, s, new, violations[row])
 
     # A dependent row may seem violated through rounding alone. If no multiplier can give way
     # to a real violation, the set is empty, which the caller's final check finds.
-    is_firm = jnp.isfinite(t) & (rates[slot] > eps(z) ** 0.5 * spread)
-    noise = (
-        dependent
-        & (violation < jnp.where(is_firm, 1, spread) * rounding(jnp.abs(s.y) + sizes))
-        & (s.entering < 0)
-    )
-    waived = done | noise | ~jnp.isfinite(t)
-    t, here = jnp.where(waived, 0, t), jnp.arange(s.waived.size, dtype=jnp.int32) == row
+    is_noise = violations[row] < test.noise * rounding(jnp.abs(s.y) + sizes)
+    waived = done | (is_fresh & test.is_dependent & is_noise) | ~jnp.isfinite(test.t)
+    t, here = jnp.where(waived, 0, test.t), jnp.arange(s.waived.size, dtype=jnp.int32) == row
     s = s._replace(
-        y=s.y - t * jnp.where(dependent, 0, z),
-        multipliers=s.multipliers - t * rates,
-        entering=jnp.where(waived | (full <= t), -1, row),
-        pull=t + jnp.where(s.entering < 0, 0, s.pull),
+        y=s.y - t * jnp.where(test.is_dependent, 0, new.tangent),
+        multipliers=s.multipliers - t * new.rates,
+        entering=jnp.where(waived | test.holds, -1, row),
+        pull=t + jnp.where(is_fresh, 0, s.pull),
         pending=s.pending & ~here,
         waived=s.waived | (waived & here),
         pivots=s.pivots + 1,
         done=done | (s.pivots > 10 * s.waived.size + 50),
     )
-
-    def hold(s: _Pivoting) -> _Pivoting:
-        work = _hold(s.work, rows, row, side, coords, z, gap)
-        multipliers = jnp.where(work.held & ~s.work.held, s.pull, s.multipliers)
-        return s._replace(work=work, multipliers=multipliers)
-
-    action = jnp.where(waived, 0, jnp.where(full <= t, 1, 2))
-    return lax.switch(action, [lambda s: s, hold, lambda s: _release(s, slot)], s)
+    actions = (lambda s: s), (lambda s: _hold(s, new)), (lambda s: _release(s, test.slot))
+    return lax.switch(jnp.where(waived, 0, jnp.where(test.holds, 1, 2)), actions, s)
 
 
 def _solve(rows: _Scaled, work: WorkingSet, z: Array) -> tuple[Array, WorkingSet, Array, Array]:
     """The projection, its working set, the tolerance, and z on the bounds that are held."""
 
     def onto_face(work: WorkingSet, y: Array) -> Array:
-        return y - dot(work.excess(rows, y), work.basis)
+        y = rows.at_bounds(work, y)
+        return y + rows.way_back(work, y)
 
-    def at_bounds(work: WorkingSet) -> tuple[Array, Array]:
-        """z on the bounds that are held, and the multipliers that bring it there."""
-        index = rows.variables[work.row]
-        signs = jnp.where(index < 0, 0, rows.rows.matrix[work.row, index])
-        pins = work.held & (index >= 0)
-        near = z.at[jnp.where(pins, index, z.size)].set(signs * work.bounds(rows), mode="drop")
-        return near, work.side * signs * (z - near)[index]
-
-    # Going through the rows themselves keeps the basis's rounding errors out of the answer.
-    near, pressing = at_bounds(work)
-    multipliers = jnp.where(work.held, dot(work.basis, dot(work.excess(rows, near), work.basis)), 0)
-    y = onto_face(work, near - rows.combined(work.row, work.side * multipliers))
-    none = jnp.zeros(rows.upper.shape, bool)
+    # Going through the rows themselves keeps the working set's rounding errors out of the answer.
+    near = rows.at_bounds(work, z)
+    of_rows = -dot(work.inverse, rows.way_back(work, near))
+    push = rows.combined(work, of_rows)
+    of_bounds = work.of_bounds(work.side) * (z - near - push)
+    y, none = onto_face(work, near - push), jnp.zeros(rows.upper.shape, bool)
     pending = (rows.lower == rows.upper) & ~jnp.any(work.held)
     counts = jnp.int32(-1), 0 * y[0], pending, none, jnp.int32(0), none[0]
-    s = _Pivoting(work, y, multipliers + pressing, *counts)
+    s = _Pivoting(work, y, jnp.concatenate([of_rows, of_bounds]), *counts)
 
     def pulling(s: _Pivoting) -> Array:
-        return jnp.where(s.work.releasable(rows), s.multipliers, 0)
+        return jnp.where(s.work.releasable(rows.rows), s.multipliers, 0)
 
     # A warm start first lets go of the rows that now pull the wrong way.
     s = lax.while_loop(
@@ -252,15 +177,16 @@ def _solve(rows: _Scaled, work: WorkingSet, z: Array) -> tuple[Array, WorkingSet
     y = onto_face(s.work, s.y)
     # A vertex at the origin has no size of its own beside which its rounding would look small.
     at_origin = (length(y) <= tolerance) & jnp.all((rows.lower <= 0) & (rows.upper >= 0))
-    y = jnp.where(at_origin & jnp.all(s.work.bounds(rows) == 0), 0, y)
-    return y, s.work, tolerance, at_bounds(s.work)[0]
+    y = jnp.where(at_origin & jnp.all(s.work.limits(rows.lower, rows.upper) == 0), 0, y)
+    return y, s.work, tolerance, rows.at_bounds(s.work, z)
 
 
 def _drifted(rows: _Scaled, work: WorkingSet) -> Array:
-    """Whether rounding has worn the basis so far that a cold start is due."""
-    total = rows.combined(work.row, work.side)
-    error = jnp.abs(dot(work.basis, total) - jnp.abs(work.side))
-    return ~jnp.all(error < (3e-4 if total.dtype == jnp.float32 else 1e-10))
+    """Whether rounding has worn the working set so far that a cold start is due."""
+    ones = jnp.abs(work.of_rows(work.side))
+    total = rows.combined(work, ones)
+    errors = jnp.concatenate([dot(work.inverse, total) - ones, work.remainder(total)])
+    return ~jnp.all(jnp.abs(errors) < (3e-4 if total.dtype == jnp.float32 else 1e-10))
 
 
 class Norm(NamedTuple):
@@ -275,7 +201,8 @@ class Norm(NamedTuple):
     @classmethod
     def euclidean(cls, rows: Rows) -> "Norm":
         ones, lengths = jnp.ones_like(rows.matrix[0]), jnp.ones_like(rows.upper)
-        return cls(ones, lengths, ones, lengths, jnp.full(lengths.shape, -1, jnp.int32))
+        variables = jnp.arange(-len(rows.matrix), ones.size, dtype=jnp.int32)
+        return cls(ones, lengths, ones, lengths, jnp.maximum(variables, -1))
 
 
 class _Pass(NamedTuple):
@@ -289,12 +216,19 @@ class _Pass(NamedTuple):
 
 
 @jax.jit
-def _project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm) -> tuple[Array, WorkingSet]:
+def project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm) -> tuple[Array, WorkingSet]:
+    """The projection of z, or NaN if the rows admit no point, and its working set.
+
+    Both working sets are those of the rows as they are scaled for the norm. If the first holds no
+    row, its matrices are not read. For derivatives, see `as_projection`.
+    """
+    rows, warm, z, norm = lax.stop_gradient((rows, warm, z, norm))
+
     def attempt(last: _Pass) -> _Pass:
         scale, lengths = select(last.repeats, (norm.scale, norm.lengths), (norm.units, norm.spans))
         scaled = _Scaled.of(rows, scale, lengths, norm.variables)
         is_warm = last.repeats & jnp.any(last.work.held) & ~_drifted(scaled, last.work)
-        work = select(is_warm, last.work, WorkingSet.empty(z.size, z.dtype))
+        work = select(is_warm, last.work, WorkingSet.empty(rows))
         y, work, tolerance, near = _solve(scaled, work, last.z / scale)
         # A distant z leaves errors of its own size. The bounds that are now held may take up the
         # distance. If not, any point between y and z has the same projection.
@@ -304,7 +238,7 @@ def _project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm) -> tuple[Array,
         # Only the last pass may blame its input: that could hide an empty set.
         sizes = jnp.abs(y) + jnp.where(repairs == _PASSES - 1, eps(z) ** 0.5 * jnp.abs(last.z), 0)
         errors = norm.spans * rounding(sizes / norm.units)
-        feasible = jnp.all(rows.violations(y)[0] <= 2 * 4**repairs * errors)
+        feasible = jnp.all(rows.violations(y) <= 2 * 4**repairs * errors)
         repeats = is_coarse | (~feasible & (share < 1 / _NEARER))
         repeats &= last.repeats & (last.passes < _PASSES)
         onward = jnp.where(
@@ -322,40 +256,3 @@ def _project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm) -> tuple[Array,
     )
     last = lax.while_loop(is_due, attempt, first)
     return jnp.where(last.feasible, last.y, jnp.nan), last.work
-
-
-@jax.custom_jvp
-def project(rows: Rows, warm: WorkingSet, z: Array, norm: Norm) -> tuple[Array, WorkingSet]:
-    """The projection of z, or NaN if the rows admit no point, and its working set.
-
-    Both working sets are those of the rows as they are scaled for the norm. If the first holds no
-    row, its basis is not read.
-    """
-    return _project(rows, warm, z, norm)
-
-
-@project.defjvp
-def _project_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    y, work = _project(*lax.stop_gradient(primals))
-
-    def on_face(rows: Rows, z: Array, norm: Norm) -> tuple[Array, WorkingSet]:
-        """The projection and the basis as smooth functions, with the working set held fixed."""
-        scale, lengths = norm.scale, lax.stop_gradient(norm.lengths)
-        rows = Rows(rows.matrix * scale[None] / lengths[:, None], *(a / lengths for a in rows[1:]))
-        order = jnp.argsort(~work.held)
-        signed = work.side[:, None] * rows.matrix[work.row]
-        q, r = jnp.linalg.qr(jnp.where(work.held[:, None], signed, work.basis)[order].T)
-        held = work.held[order]
-        inverse = jax.scipy.linalg.solve_triangular(r, jnp.where(held[:, None], q.T, 0))
-        null = work.basis[order]
-        null -= dot(dot(null, signed[order].T), inverse)
-        basis = jnp.where(held[:, None], inverse, null)[jnp.argsort(order)]
-        return z - scale * dot(work.excess(rows, z / scale), basis), work._replace(basis=basis)
-
-    with jax.default_matmul_precision("highest"):
-        given, changes = ((a[0], *a[2:]) for a in (primals, tangents))
-        (smooth, face), tangent = jax.jvp(on_face, given, changes)
-    # Keep the exact values, but let higher derivatives see the smooth functions.
-    y += smooth - lax.stop_gradient(smooth)
-    basis = work.basis + (face.basis - lax.stop_gradient(face.basis))
-    return (y, work._replace(basis=basis)), tangent

@@ -9,18 +9,19 @@ from jax import Array, lax
 
 from bssm_jax._base import inputs
 from bssm_jax._base.numerics import dot, eps, magnitude, ratio
-from bssm_jax._base.pytree import Layout, PyTree
+from bssm_jax._base.pytree import Layout, PyTree, select
 from bssm_jax.constraints import active_set
 from bssm_jax.constraints.active import Active, reaches
-from bssm_jax.constraints.active_set import Norm, Rows, WorkingSet
+from bssm_jax.constraints.active_set import Norm
 from bssm_jax.constraints.base import INWARD, Constraints, Region, reach, slacks_and_rates
 from bssm_jax.constraints.box import Bounds
 from bssm_jax.constraints.broadcast import Broadcasting
+from bssm_jax.constraints.working_set import Flat, Rows, WorkingSet, as_projection
 
 _STRETCHED = 2  # A step within a face may end so many roundings outside a row.
 _EVEN = 64  # Columns that differ by a smaller factor are left as they are.
 _ROUNDS = 16  # Rows and columns are balanced so many times in turn, or more.
-_MOST_ENTRIES = 2**27  # of the dense rows and basis; a solve holds about ten arrays of that size
+_MOST_ENTRIES = 2**27  # The work of a first projection grows with n(2n + m), and this limits it.
 
 
 class Polyhedron(Constraints, Broadcasting):
@@ -70,12 +71,12 @@ class Polyhedron(Constraints, Broadcasting):
         count = sum(len(block.upper) for block in blocks)
         if not fits(count, n):
             raise ValueError(
-                f"`constraints` is a dense Polyhedron in {n} variables, which needs about "
-                f"{10 * n * (2 * n + count) * dtype.itemsize / 2**30:.0f} GiB of memory for each "
-                "run. Give the rows as a sparse LinearConstraint or as Nonlinear, or use Box, "
-                "Simplex, or ConvexSet with a projection that uses their structure."
+                f"`constraints` is a dense Polyhedron of {count} rows in {n} variables, which is "
+                "too large to project on one pivot at a time. Give the rows as a sparse "
+                "LinearConstraint or as Nonlinear, or use Box, Simplex, or ConvexSet with a "
+                "projection that uses their structure."
             )
-        blocks.append(Rows(jnp.eye(n, dtype=dtype), bounds.lower, bounds.upper))
+        blocks.append(Rows(jnp.zeros((0, n), dtype), bounds.lower, bounds.upper))
         return Halfspaces.of(Rows(*map(jnp.concatenate, zip(*blocks, strict=True))))
 
 
@@ -141,9 +142,9 @@ class _Face(NamedTuple):
     scale: Array
     norms: Array  # The row of each slot has this length in the scaled variables.
 
-    def shift(self, amounts: Array) -> Array:
-        """The shortest step that raises each held row, with its sign, by so much."""
-        return self.scale * dot(amounts / self.norms, self.work.basis)
+    def nearest(self, v: Array, amounts: Array) -> Array:
+        """The step nearest to v that raises each held row, with its sign, by so much."""
+        return self.scale * self.work.nearest(v / self.scale, amounts / self.norms)
 
 
 class Halfspaces(Region):
@@ -159,19 +160,22 @@ class Halfspaces(Region):
 
     @classmethod
     def of(cls, rows: Rows) -> "Halfspaces":
-        n = rows.matrix.shape[1]
-        size = jax.vmap(magnitude)(lax.stop_gradient(rows.matrix))
-        size = jnp.where(size == 0, 1, size)
-        rows = Rows(rows.matrix / size[:, None], rows.lower / size, rows.upper / size)
-        matrix, lower, upper = fixed = lax.stop_gradient(rows)
-        units, signs = _column_units(matrix[:-n]), jnp.where(_lone(matrix), matrix, 0)
-        sides = lower[:, None], upper[:, None]
+        (m, n), fixed = rows.matrix.shape, lax.stop_gradient(rows.matrix)
+        # A row with a single entry becomes a bound, in which that entry is 1.
+        lone, size = _lone(fixed), jax.vmap(magnitude)(fixed)
+        is_bound = jnp.any(lone, 1)
+        size = jnp.where(is_bound, jnp.sum(fixed, 1), jnp.where(size == 0, 1, size))
+        size = jnp.concatenate([size, jnp.ones(n, size.dtype)])
+        lower, upper = select(size > 0, (rows.lower, rows.upper), (rows.upper, rows.lower))
+        rows = Rows(rows.matrix / size[:m, None], lower / size, upper / size)
+        matrix, lower, upper = constant = lax.stop_gradient(rows)
         box = Bounds(
-            jnp.max(jnp.select([signs > 0, signs < 0], [sides[0], -sides[1]], -jnp.inf), 0),
-            jnp.min(jnp.select([signs > 0, signs < 0], [sides[1], -sides[0]], jnp.inf), 0),
+            jnp.maximum(lower[m:], jnp.max(jnp.where(lone, lower[:m, None], -jnp.inf), 0)),
+            jnp.minimum(upper[m:], jnp.min(jnp.where(lone, upper[:m, None], jnp.inf), 0)),
         )
-        variables = jnp.where(jnp.any(signs != 0, 1), jnp.argmax(signs != 0, 1), -1)
-        return cls(rows, box, units, fixed.lengths(units), variables.astype(jnp.int32))
+        variables = jnp.concatenate([jnp.where(is_bound, jnp.argmax(lone, 1), -1), jnp.arange(n)])
+        units = _column_units(matrix)
+        return cls(rows, box, units, constant.lengths(units), variables.astype(jnp.int32))
 
     def units(self, x: Array) -> Array:
         return self.column_units
@@ -187,7 +191,8 @@ class Halfspaces(Region):
         return face.scale**2
 
     def no_face(self, x: Array) -> _Face:
-        return _Face(WorkingSet.empty(x.size, x.dtype), jnp.ones_like(x), jnp.ones_like(x))
+        work = WorkingSet.empty(self.rows)
+        return _Face(work, jnp.ones_like(x), jnp.ones_like(work.side))
 
     def project(self, z: Array, face: _Face, weights: Array | None = None) -> tuple[Array, _Face]:
         scale = jnp.ones_like(z) if weights is None else lax.rsqrt(weights)
@@ -199,10 +204,12 @@ class Halfspaces(Region):
         y, work = active_set.project(self.rows, warm, z, norm)
         # A start that is feasible stays as it is.
         errors = self.rows.errors(y)
-        stays = ~jnp.any(face.work.held) & jnp.all(self.rows.violations(z)[0] <= errors)
+        stays = ~jnp.any(face.work.held) & jnp.all(self.rows.violations(z) <= errors)
         face = _Face(work, scale, lengths[work.row])
         exact = self._exact(y, face, errors, y - z)
-        return _valued(y, jnp.where(stays, self.box.repair(z), exact)), face
+        flat = Flat(self.rows, work, scale, work.limits(self.rows.lower, self.rows.upper))
+        smooth = scale * as_projection(y / scale, z / scale, flat)
+        return _valued(smooth, jnp.where(stays, self.box.repair(z), exact)), face
 
     def _sides(self, face: _Face) -> Array:
         """For each row, the side on which the face holds it, or 0."""
@@ -216,9 +223,8 @@ class Halfspaces(Region):
         """
         self, y, face, errors, step = lax.stop_gradient((self, x, face, errors, step))
         work, (lower, upper) = face.work, (self.box.lower, self.box.upper)
-        errors = jnp.where(work.held, errors[work.row] / face.norms, 0)
-        errors = face.scale * dot(errors, jnp.abs(work.basis)) + 4 * eps(y) * jnp.abs(step)
-        errors = jnp.where(self._sides(face)[-x.size :] == 0, errors, jnp.inf)
+        errors = dot(work.of_rows(errors[work.row] / face.norms), jnp.abs(work.inverse))
+        errors = jnp.where(work.pinned, jnp.inf, face.scale * errors + 4 * eps(y) * jnp.abs(step))
         errors = jnp.minimum(errors, 4 * self.column_units * self.rounding(y / self.column_units))
         nearest = jnp.where(y - lower <= upper - y, lower, upper)
         return _valued(x, jnp.where(jnp.minimum(y - lower, upper - y) <= errors, nearest, y))
@@ -233,8 +239,8 @@ class Halfspaces(Region):
         # A variable at its bound is exactly there, however steep φ may be in it.
         work, is_inside = face.work, (self.box.lower < x) & (x < self.box.upper)
         gradient = jnp.where(is_inside, gradient, 0)
-        multipliers = jnp.where(work.held, dot(work.basis, face.scale * gradient), 0) / face.norms
-        return dot(jnp.abs(multipliers), self.rows.errors(x)[work.row])
+        multipliers = dot(work.inverse, face.scale * gradient)
+        return dot(jnp.abs(multipliers), work.of_rows(self.rows.errors(x)[work.row] / face.norms))
 
     def _errors(self, x: Array, step: Array) -> Array:
         """By how much rounding may carry this step from x across each row."""
@@ -244,30 +250,38 @@ class Halfspaces(Region):
         """x + step if that is as feasible as `safe` is, or nearly so, row by row. Else `safe`."""
         y = self._exact(x + step, face, errors, step)
         allowed = _STRETCHED * (errors + self.slack_rounding(jnp.abs(step) + jnp.abs(safe - x)))
-        allowed = jnp.maximum(self.rows.violations(safe)[0], allowed)
-        return jnp.where(jnp.all(self.rows.violations(y)[0] <= allowed), y, safe)
+        allowed = jnp.maximum(self.rows.violations(safe), allowed)
+        return jnp.where(jnp.all(self.rows.violations(y) <= allowed), y, safe)
 
-    def _back(self, x: Array, face: _Face, errors: Array) -> Array:
-        """The step that brings x to within these errors of each held row."""
-        excess, errors = face.work.excess(self.rows, x), errors[face.work.row]
-        return -face.shift(excess - jnp.clip(excess, -errors, errors))
+    def _excess(self, face: _Face, x: Array, errors: Array | None = None) -> Array:
+        """How far x lies beyond each held row, less these errors."""
+        work, (_, lower, upper) = face.work, self.rows
+        excess = work.side * (self.rows.values(x)[work.row] - work.limits(lower, upper))
+        if errors is None:
+            return excess
+        return excess - jnp.clip(excess, -errors[work.row], errors[work.row])
 
     def steady(self, x: Array, y: Array, face: _Face) -> Array:
         def along() -> Array:
             errors = self.rows.errors(x)
-            step = self.tangent(face, y - x) + self._back(x, face, errors / 4)
+            step = face.nearest(y - x, -self._excess(face, x, errors / 4))
             return self._stepped(x, step, face, errors, y)
 
         given, (self, x, y, face) = y, lax.stop_gradient((self, x, y, face))
-        excess = jnp.abs(face.work.excess(self.rows, x))
+        excess = jnp.abs(self._excess(face, x))
         on_face = jnp.all(excess <= 4 * self.slack_rounding(x)[face.work.row])
         return _valued(given, lax.cond(on_face, along, lambda: y))
 
     def tangent(self, face: _Face, v: Array, inverse_weights: Array | None = None) -> Array:
-        return face.scale * face.work.tangent(v / face.scale)
+        return face.scale * self._scaled_tangent(face, v / face.scale)
 
     def reduced(self, face: _Face, gradient: Array, inverse_weights: Array | None = None) -> Array:
-        return face.work.tangent(face.scale * gradient) / face.scale
+        return self._scaled_tangent(face, face.scale * gradient) / face.scale
+
+    def _scaled_tangent(self, face: _Face, v: Array) -> Array:
+        work, constant = lax.stop_gradient((face.work, v))
+        flat = Flat(self.rows, work, face.scale, jnp.zeros_like(work.side))
+        return as_projection(work.tangent(constant), v, flat)
 
     def repair(self, x: Array) -> Array:
         stated = Bounds(self.rows.lower[-x.size :], self.rows.upper[-x.size :])
@@ -278,21 +292,22 @@ class Halfspaces(Region):
 
     def active(self, x: Array, gradient: Array, working_set: tuple[Array, Array]) -> Active:
         (row, side), (matrix, lower, upper) = working_set, self.rows
-        count = len(matrix) - x.size
+        count = len(matrix)
         sides = jnp.zeros_like(upper).at[row].add(side)
         loose = sides[count:] == 0
         bounds = Active.at_bounds(x, gradient, loose, lower[count:], upper[count:])
         offsets = jnp.where(sides > 0, upper, lower)[:count]
-        slacks = jnp.abs(offsets - dot(matrix[:count], x))
+        slacks = jnp.abs(offsets - dot(matrix, x))
         held = (sides[:count] != 0) & reaches(slacks, x)
         first = jnp.argsort(~held)[: x.size]
-        normals = jnp.where(held[:, None], matrix[:count], 0)[first]
+        normals = jnp.where(held[:, None], matrix, 0)[first]
         offsets = jnp.where(held, offsets, 0)[first]
         return Active(bounds.free | loose, bounds.point, normals, offsets)
 
     def advance(self, x: Array, v: Array, face: _Face, inverse_weights: Array | None) -> Array:
         # A worn basis lets v stray from the face, which the rows themselves show.
-        v -= face.shift(face.work.side * dot(self.rows.matrix, v)[face.work.row])
+        work = face.work
+        v -= face.scale * work.lift(work.side * self.rows.values(v)[work.row] / face.norms)
         # Stopping at the first row is far cheaper than another projection.
         slacks, rates = slacks_and_rates(self, x, v)
         blocks = (jnp.abs(rates) > self.slack_rounding(v)[None]) & (self._sides(face) == 0)[None]
@@ -318,7 +333,8 @@ class Halfspaces(Region):
     def inward(self, face: _Face, v: Array) -> Array:
         # Stepping inside every held row keeps the rows from stopping the step, as a rule.
         work, sizes = face.work, jnp.abs(v / face.scale)
-        inward = -dot(jnp.where(work.releasable(self.rows), sizes, 0), work.basis)
+        amounts = jnp.concatenate([work.of_rows(sizes), sizes])
+        inward = -work.nearest(jnp.zeros_like(v), jnp.where(work.releasable(self.rows), amounts, 0))
         inward *= INWARD * jnp.minimum(1, jnp.max(sizes) / jnp.max(jnp.abs(inward)))
         return self.tangent(face, v) + face.scale * jnp.nan_to_num(inward)
 
@@ -327,15 +343,16 @@ class Halfspaces(Region):
     ) -> Array:
         # The face is at hand, and one more copy of the projection would be slow to compile. The
         # step keeps to it, and leaves each row whose multiplier has the wrong sign.
-        work = face.work
-        parts = dot(work.basis, face.scale * gradient)
+        work, gradient = face.work, face.scale * gradient
+        parts = work.multipliers(gradient, work.remainder(gradient))
         leaves = work.releasable(self.rows) & (parts > 0)
-        parts = jnp.where(leaves, parts / jnp.sum(work.basis**2, 1), jnp.where(work.held, 0, parts))
-        left = dot(parts, work.basis) * (1 / face.scale if scales is None else face.scale)
-        return self._back(x, face, _STRETCHED * self.rows.errors(x)) - step * left
+        left = work.nearest(gradient, jnp.where(leaves, ratio(parts, work.reaches()), 0))
+        left *= 1 / face.scale if scales is None else face.scale
+        excess = self._excess(face, x, _STRETCHED * self.rows.errors(x))
+        return face.nearest(jnp.zeros_like(x), -excess) - step * left
 
     def slacks(self, x: Array) -> Array:
-        values = dot(self.rows.matrix, x)
+        values = self.rows.values(x)
         return jnp.stack([values - self.rows.lower, self.rows.upper - values])
 
 

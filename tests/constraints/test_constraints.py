@@ -174,8 +174,8 @@ def test_bad_constraints_are_refused(pattern, make):
         bssm.minimize(distance, None, [0, 0], (0.0,), constraints=make())
 
 
-def test_a_polyhedron_too_large_for_memory_is_refused():
-    with pytest.raises(ValueError, match="GiB"):
+def test_a_polyhedron_too_large_is_refused():
+    with pytest.raises(ValueError, match=r"too large.*Nonlinear"):
         bssm.minimize(
             distance, None, np.zeros(10**5), (0.0,), constraints=Polyhedron(np.ones(10**5), 1)
         )

@@ -76,6 +76,40 @@ def test_polyhedron(dtype, seed, degenerate, size):
         assert_allclose(clean[2] @ y, clean[3], atol=rounding)
 
 
+@settings(max_examples=30)
+@given(st.integers(0, 10**6))
+def test_a_long_walk_over_many_bounds_in_mixed_units(dtype, seed):
+    """Each bound that comes or goes changes the size of the rows on the free variables."""
+    rng = np.random.default_rng(seed)
+    units, inside = 10 ** rng.uniform(-1.5, 1.5, N), rng.uniform(0.1, 1, N)
+    A = np.vstack([rng.normal(size=(3, N)), -2 * np.eye(N)[0], 3 * np.eye(N)[1]])
+    b = A @ inside + 0.05
+    points = units * np.cumsum(rng.normal(size=(100, N)), axis=0) / 3
+    got = np.asarray(project_in_turn(bssm.Polyhedron(A / units, b, lower=0), points), float)
+    rows = np.vstack([A / units, np.eye(N)])
+    low, high = np.r_[b - np.inf, np.zeros(N)], np.r_[b, np.full(N, np.inf)]
+    for z, y in zip(points[9::10], got[9::10], strict=True):
+        tolerance = np.abs(z).max() * (1e-3 if dtype == np.float32 else 1e-9)
+        assert_allclose(y, solve_qp(np.eye(N), -z, rows, low, high), atol=tolerance)
+
+
+def test_derivatives_in_a_row_that_is_only_a_bound(dtype, tol):
+    """The zeros of such a row have derivatives too. The set is a halfspace, with a closed form."""
+    z, v = jnp.array([-2.0, 1, 3]), jnp.array([1.0, 2, -1])
+
+    def ours(a):
+        region = bssm.Polyhedron(a, 1.0).bind(Layout.of(z))
+        y, face = region.project(z, region.no_face(z))
+        return y @ v + region.tangent(face, v) @ z
+
+    def exact(a):
+        return (z - a * (a @ z - 1) / (a @ a)) @ v + (v - a * (a @ v) / (a @ a)) @ z
+
+    a = jnp.array([-2.0, 0, 0])
+    for derivative in (jax.grad, lambda f: jax.jacrev(jax.grad(f))):
+        assert_allclose(jax.jit(derivative(ours))(a), derivative(exact)(a), atol=10 * tol)
+
+
 @given(st.integers(0, 10**6), st.sampled_from([1e-3, 1, 1e3]))
 def test_an_empty_polyhedron_gives_nan(dtype, seed, size):
     rng = np.random.default_rng(seed)
