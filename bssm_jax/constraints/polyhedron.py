@@ -346,7 +346,7 @@ class Halfspaces(Region):
         work, gradient = face.work, face.scale * gradient
         parts = work.multipliers(gradient, work.remainder(gradient))
         leaves = work.releasable(self.rows) & (parts > 0)
-        left = work.nearest(gradient, jnp.where(leaves, ratio(parts, work.reaches()), 0))
+        left = work.nearest(gradient, jnp.where(leaves, ratio(parts, work.squared_steps()), 0))
         left *= 1 / face.scale if scales is None else face.scale
         excess = self._excess(face, x, _STRETCHED * self.rows.errors(x))
         return face.nearest(jnp.zeros_like(x), -excess) - step * left

@@ -104,7 +104,7 @@ class WorkingSet(NamedTuple):
         free = v - dot(dot(self.basis, v), self.basis) + self.lift(amounts)
         return jnp.where(self.pinned, pins, free)
 
-    def reaches(self) -> Array:
+    def squared_steps(self) -> Array:
         """The squared length of the shortest step that raises one slot by 1, and no other."""
         return jnp.concatenate([jnp.sum(self.inverse**2, 1), 1 + jnp.sum(self.basis**2, 0)])
 
@@ -126,7 +126,9 @@ class Entrant(NamedTuple):
     ) -> "Entrant":
         # One sweep of Gram and Schmidt would pass on the basis's errors, divided by the gap.
         remainder = work.remainder(work.remainder(side * normal))
-        tangent = jnp.where(work.pinned, 0, remainder)
+        # If every slot of its kind is full, the row is dependent, whatever rounding may say.
+        has_slot = (variable >= 0) | ~jnp.all(work.of_rows(work.held))
+        tangent = jnp.where(work.pinned | ~has_slot, 0, remainder)
         rates = work.multipliers(side * normal, remainder)
         return cls(row, side, variable, remainder, rates, tangent, length(tangent))
 
