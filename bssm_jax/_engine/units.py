@@ -67,7 +67,7 @@ def measure(
         """The responses to x, to the multipliers, and to the sizes that those two give x."""
         reach, responses = state
         found = sample(jnp.where(index == 1, 0, reach), jnp.where(index == 1, duals, 0))
-        sized = _reach(run, largest, slopes + responses[-1].gradient, found.gradient)
+        sized = _reach(task, run, largest, slopes + responses[-1].gradient, found.gradient)
         return jnp.where(index == 1, sized, reach), [*responses[1:], found]
 
     start = x, [_Response(jnp.zeros_like(duals), jnp.zeros_like(x))] * 3
@@ -103,7 +103,7 @@ def _remembered(run: Run) -> Array:
     return jnp.maximum(sizes, largest * jnp.clip(now / FLOOR, first, 1))
 
 
-def _reach(run: Run, largest: Array, forces: Array, pulls: Array) -> Array:
+def _reach(task: Task, run: Run, largest: Array, forces: Array, pulls: Array) -> Array:
     """The size of each variable. That of one near zero cannot be read from its value.
 
     Such a variable is as large as would give it a typical share of φ, in which it has these
@@ -126,6 +126,11 @@ def _reach(run: Run, largest: Array, forces: Array, pulls: Array) -> Array:
     is_spent = left < finest_share(x) * ample
     is_spent &= left < eps(x) ** 0.5 * jnp.mean(largest * forces)
     share = jnp.where(is_spent, ample, share)
+    if task.region.polyhedral and not task.region.rescalable:
+        # Its rows mix the variables, so those that are lost beside the rest are at zero too.
+        columns = task.region.units(x)
+        mixed = jnp.mean(sizes / columns) * jnp.mean(columns * forces)
+        share = jnp.where(left < finest_share(x) * mixed, jnp.maximum(share, mixed), share)
     most = ratio(jnp.maximum(share, jnp.mean(sizes * pulls)), SHARE * pulls)
     # Far from its rows, a run may not yet have reached the variables that started at zero.
     is_early = jnp.all(guessed | (forces == 0)) & (run.point.parts.row_error > FLOOR)

@@ -178,6 +178,7 @@ def test_generated_problems_that_need_the_outer_rule_to_recover(family, precisio
         pytest.param(56, "robust_log_penalty", [52], id="a warm start beside a large offset"),
         pytest.param(63, "minimax_polynomial", range(82), id="warm starts from other units"),
         pytest.param(61, "minimax_polynomial", [5], id="a tiny variable that starts at zero"),
+        pytest.param(70, "least_fuel", [0, 8, 32], id="a start at φ = 0 on a polyhedron"),
     ],
 )
 def test_generated_problems_that_hide_their_sizes(seed, family, draws):
