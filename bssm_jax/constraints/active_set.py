@@ -44,7 +44,8 @@ class _Scaled(NamedTuple):
     def entrant(self, work: WorkingSet, row: Array, side: Array) -> Entrant:
         matrix, variable = self.rows.matrix, self.variables[row]
         normal = matrix[jnp.minimum(row, len(matrix) - 1)] * self.scale / self.lengths[row]
-        normal = jnp.where(variable < 0, normal, jnp.arange(normal.size) == variable)
+        unit = jax.nn.one_hot(variable, normal.size, dtype=normal.dtype)
+        normal = jnp.where(variable < 0, normal, unit)
         return Entrant.of(work, row, side, variable, normal)
 
     def combined(self, work: WorkingSet, weights: Array) -> Array:

@@ -137,7 +137,7 @@ def hold(work: WorkingSet, new: Entrant) -> WorkingSet:
     """Add a row that is independent of those that are held."""
     count, is_bound = len(work.basis), new.variable >= 0
     slot = jnp.where(is_bound, count + new.variable, jnp.argmin(work.of_rows(work.held)))
-    here = jnp.arange(work.side.size) == slot
+    here = jax.nn.one_hot(slot, work.side.size, dtype=bool)
     own, pins = work.of_rows(here), work.of_bounds(here)
 
     # A row extends the basis. A bound takes a variable from it, which shortens one vector.
@@ -154,7 +154,7 @@ def hold(work: WorkingSet, new: Entrant) -> WorkingSet:
 
 def release(work: WorkingSet, slot: Array) -> tuple[WorkingSet, Array, Array]:
     """Empty a slot. With it come the step that raises its row by 1, and that step's multipliers."""
-    count, here = len(work.basis), jnp.arange(work.side.size) == slot
+    count, here = len(work.basis), jax.nn.one_hot(slot, work.side.size, dtype=bool)
     is_bound, own, frees = slot >= count, work.of_rows(here), work.of_bounds(here)
     index, variable = jnp.minimum(slot, count - 1), jnp.maximum(slot - count, 0)
     of_bound = -work.side[slot] * work.basis[:, variable]
@@ -183,7 +183,7 @@ def _stretched(
     is marked, `parts` came from it, and the others become exactly 0 there.
     """
     size, lead = length(parts), jnp.argmax(jnp.abs(parts))
-    is_lead, unit = (jnp.arange(parts.size) == lead) & (size > 0), ratio(combined, size)
+    is_lead, unit = jax.nn.one_hot(lead, parts.size, dtype=bool) & (size > 0), ratio(combined, size)
     mirror = ratio(unit + jnp.sign(parts[lead]) * basis[lead], size + jnp.abs(parts[lead]))
     others = jnp.where(column[None], 0, basis - jnp.outer(parts, mirror))
     return jnp.where(is_lead[:, None], factor * unit[None], others), is_lead
