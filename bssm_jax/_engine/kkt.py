@@ -31,6 +31,7 @@ class Residuals(NamedTuple):
     stationarity: Array
     dual_gap: Array
     row_error: Array
+    row_gap: Array  # The errors of the rows change φ by this share, to first order.
     gap: Array
     violation: Array  # This is `row_error`, but blind to multipliers on rows that are slack.
     bare_violation: Array  # This is the same beside only the terms that the rows have at x.
@@ -64,6 +65,9 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
 
     excess = model.rows.bounds.excess(found.values) if model.rows else found.values
     force = dot(multipliers[: excess.size], excess)
+    size, at_most = _sizes_of_value(task, x, slopes, multipliers, at_x, sized, resolved)
+    unmet = jax.nn.relu(found.blocks.gaps - SLACK * eps(x) * errors)
+    cost = dot(jnp.abs(multipliers[: excess.size]), unmet[: excess.size])
     return Residuals(
         multipliers=multipliers,
         gradient=at_x.gradient,
@@ -74,8 +78,9 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
         reach=sized.reach,
         nfev=sized.nfev + 3,
         stationarity=stationarity,
-        dual_gap=ratio(rest, _size_of_value(task, x, slopes, multipliers, at_x, sized, resolved)),
+        dual_gap=ratio(rest, size),
         row_error=model.row_error(found.blocks.gaps, errors),
+        row_gap=ratio(cost, at_most),
         gap=model.gap(x, found, at_x.weights, errors, resolved),
         violation=model.row_error(jnp.abs(excess), errors),
         bare_violation=model.row_error(
@@ -88,7 +93,7 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
     )
 
 
-def _size_of_value(
+def _sizes_of_value(
     task: Task,
     x: Array,
     slopes: Array,
@@ -96,11 +101,11 @@ def _size_of_value(
     at_x: Lagrangian,
     sized: units.Sized,
     resolved: Array,
-) -> Array:
-    """The size beside which the duality gap is judged. It is |φ|, unless that holds a constant.
+) -> tuple[Array, Array]:
+    """The sizes beside which the duality gap is judged: its part from the gradient, and the rows'.
 
-    Terms that cancel must not excuse a gap: huge multipliers, or those of kinks in a basis that is
-    badly conditioned.
+    Each is |φ|, unless that holds a constant. Terms that cancel must not excuse a gap: huge
+    multipliers, or those of kinks in a basis that is badly conditioned.
     """
     model, errors = task.model, sized.units.errors
     value = task.objective.size_of(at_x.found.terms.value, x)
@@ -109,13 +114,15 @@ def _size_of_value(
         size = sized.units.objective * x.size
         # That size remembers a far start, so the terms that φ has at x may bring it down.
         here = magnitude(slopes * x) * x.size**0.5 + dot(sized.bends, jnp.abs(x))
-        least = jnp.clip(here, FLOOR * size, size)
-        return jnp.where(jnp.any(multipliers != 0), jnp.clip(value, least, size / SHARE), jnp.inf)
+        size = jnp.clip(value, jnp.clip(here, FLOOR * size, size), size / SHARE)
+        size = jnp.where(jnp.any(multipliers != 0), size, jnp.inf)
+        return size, jnp.minimum(size, jnp.maximum(value, here))
     kinks = dot(jnp.abs(at_x.weights), model.shared(resolved))
     is_exact_fit = value <= max(finest_share(x), SLACK**2 * eps(x)) * kinks
     smooth = dot(sized.bends + jnp.abs(at_x.gradient), jnp.abs(x))
     size = model.kink_terms(at_x.found, at_x.weights, errors) + smooth
-    return jnp.where(is_exact_fit, jnp.inf, jnp.minimum(value, size))
+    size = jnp.where(is_exact_fit, jnp.inf, jnp.minimum(value, size))
+    return size, size
 
 
 def _weights(task: Task, run: Run, multipliers: Array, weights: Array) -> Array:

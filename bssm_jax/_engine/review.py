@@ -88,8 +88,13 @@ def _begins(task: Task, check: Check, seen: Evidence, creeps: Array) -> Array:
 def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evidence:
     run, duals = check.run, check.run.outer.duals
     wanted, accepted = multipliers.wanted_errors(task, run), multipliers.accepted_errors(task, run)
-    gap = measured.dual_gap / (_ROUGH * jnp.sqrt(accepted.gap))
-    stationarity = jnp.maximum(measured.stationarity / wanted.gradient, gap)
+    allowed = _ROUGH * jnp.sqrt(accepted.gap)
+    stationarity = jnp.maximum(measured.stationarity / wanted.gradient, measured.dual_gap / allowed)
+    rows = measured.row_error / wanted.rows
+    if task.model.rows and task.rtol is None and task.atol is None:
+        # Where the terms of a row cancel, an error that is small beside them may be much of φ.
+        finest = measured.row_error / (FINER * accepted.rows)
+        rows = jnp.maximum(rows, jnp.minimum(measured.row_gap / allowed, finest))
     if task.scheme.is_nonsmooth:  # Its check combines gradients, as no single one is small.
         is_soft = INEXACT * duals.penalty[0] < 1
         stationarity = jnp.where(is_soft, check.evidence.stationarity, jnp.inf)
@@ -106,7 +111,7 @@ def _evidence(task: Task, before: Run, check: Check, measured: Residuals) -> Evi
     certified &= measured.stationarity < _ROUGH  # The sum may overlook variables that are still 0.
     return Evidence(
         stationarity=jnp.where(check.has_digits & ~duals.restoring, stationarity, jnp.inf),
-        complementarity=jnp.maximum(measured.row_error / wanted.rows, measured.gap / wanted.gap),
+        complementarity=jnp.maximum(rows, measured.gap / wanted.gap),
         violation=measured.violation / accepted.rows,
         lower_point=~at_rest,
         least_violation=duals.restoring & certified,
