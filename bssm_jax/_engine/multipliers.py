@@ -57,7 +57,7 @@ def wanted_errors(task: Task, run: Run) -> Tolerances:
     # An offset of x counts among the terms of a row, so a run is slow to accept the whole error.
     share = jnp.where(progress, FINER, jnp.where(moves & (run.nit < PATIENCE), 1 / outer.LEAP, 1))
     # Under a huge penalty, the pursuit of more digits would lose those that the run has.
-    is_huge = duals.penalty[0] * eps(run.point.x) > 1 / outer.LEAP
+    is_huge = duals.penalty[0] * eps(run.point.x) > 1
     wanted = Tolerances(
         rows=jnp.where(is_huge, accepted.rows, share * accepted.rows),
         gap=jnp.where(is_cheap, FINER * accepted.gap, accepted.gap),

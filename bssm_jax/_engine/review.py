@@ -147,12 +147,11 @@ def _outcome(task: Task, before: Run, check: Check, measured: Residuals, seen: E
     lost = ~run.point.finite | (before.sizes.unbounded(run.point) & ~has_arrived)
     strayed = state.begun & (lost | (~restoring & _has_strayed(task, run, measured, finished)))
 
-    # The penalty is too large if the blocks are met far better than the gradient vanishes.
-    lopsided = measured.error < INEXACT * measured.stationarity
-    crawls = is_long & ~finished & ~state.newton.leads & lopsided
-    is_held = met | (measured.error < FINER * measured.stationarity)
-    is_held &= check.ended & (seen.stationarity > 1)
-    jammed = state.begun & ~restoring & (is_held | crawls)
+    # The penalty is too large if the blocks are met better than the gradient vanishes. A long
+    # descent is let off at once, unless Newton steps serve it, and its multipliers are taken.
+    crawls = is_long & ~state.newton.leads & (measured.error < measured.stationarity)
+    is_held = check.ended & (met | (measured.error < FINER * measured.stationarity))
+    jammed = state.begun & ~restoring & (seen.stationarity > 1) & (is_held | crawls)
 
     # φ has ceased to count. It must be the smaller, the less the violation looks like a minimum.
     negligible = measured.objective < _ROUGH * jnp.clip(1 / measured.farkas, INEXACT, 1)
@@ -161,6 +160,7 @@ def _outcome(task: Task, before: Run, check: Check, measured: Residuals, seen: E
     # Where φ recedes, all that is left to find is a feasible point.
     restores, strayed = restores | measured.recedes, strayed & ~measured.recedes
     each = multipliers.are_met(task, run, measured.row_error, measured.gap)
+    finished |= jammed
     return Outcome(parts.multipliers, parts.ascent, each, finished, strayed, jammed, restores)
 
 

@@ -146,7 +146,8 @@ def test_generated_derivatives():
 )
 def test_a_stop_beside_a_kink_gives_the_derivative_of_the_exact_solution(seed, family, draw):
     program = cases.Program(seed, family, "float32", derivatives.WRITINGS[family], "minimize")
-    assert derivatives.verdict(derivatives.errors(derivatives.trial(program, draw))) == "right"
+    trial = derivatives.trial(program, draw, 0.1)  # The usual difference would cross that kink.
+    assert derivatives.verdict(derivatives.errors(trial)) == "right"
 
 
 def test_a_stop_between_two_vertices_keeps_the_derivatives_that_they_share():
