@@ -29,9 +29,12 @@ def init(task: Task, x0: Array) -> Run:
     finite = _is_finite(x0)
     x, face = task.region.project(x0, task.region.no_face(x0))
     usable = finite & _is_finite(x)
-    x = growth.grown(task, x) if task.model.rows else x
-    run = _cold(task, jnp.where(usable, x, x0), face, usable)
-    usable &= task.model.rows.bounds.consistent if task.model.rows else True
+    grown = growth.grown(task, x) if task.model.rows else x
+    run = _cold(task, jnp.where(usable, grown, x0), face, usable)
+    if task.model.rows:
+        usable &= task.model.rows.bounds.consistent
+        guessed = run.outer.units.guessed | growth.is_outgrown(x, grown)
+        run = run.with_outer(units=run.outer.units._replace(guessed=guessed))
     run = run if kept is None else warm.resumed(task, run, kept)
     return run.judged(Evidence(empty=~usable, non_finite=~finite))
 

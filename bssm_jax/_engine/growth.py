@@ -49,3 +49,8 @@ def grown(task: Task, x: Array) -> Array:
     start = x, x, jnp.ones_like(violation), violation > 0
     y, _, _, is_flat = lax.while_loop(lambda s: s[3] & (s[2] < shares(x).far), stretch, start)
     return jnp.where(is_flat, x, y)
+
+
+def is_outgrown(start: Array, x: Array) -> Array:
+    """The entries of x that are nothing beside its growth. They say as little as zeros do."""
+    return jnp.abs(x) < FINER * magnitude(x - start)

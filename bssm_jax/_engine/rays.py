@@ -136,6 +136,10 @@ def onward(task: Task, measured: Measurement) -> list[Ray]:
     """The way that a run has come, once more, if x has grown until its small entries are lost."""
     run = measured.run
     d = run.point.x if run.start is None else run.point.x - run.start[0]
+    if task.region.polyhedral and not task.region.rescalable:
+        # The variables that have stayed behind would soon meet a row, which ends the whole step.
+        sizes = jnp.abs(d) / task.region.units(d)
+        d = task.region.tangent(run.face, jnp.where(sizes > FINER * jnp.max(sizes), d, 0))
     slope = jnp.where(run.sizes.has_gone_far, dot(measured.gradient, d), 0)
     return [_long_ray(task, measured, d, slope, SLACK)]
 

@@ -326,9 +326,10 @@ class Halfspaces(Region):
         return jnp.minimum(super().room(x, y, as_printed=as_printed), inside)
 
     def settle(self, x: Array, v: Array, scales: Array) -> Array:
-        slacks, rates = slacks_and_rates(self, x, v)
+        # Every slack counts, as one huge variable would make those of the others seem rounding.
+        slacks, rates = jax.jvp(self.slacks, (x,), (-v,))
         rates = jnp.where(rates > self._errors(x, v)[None], rates, 0)
-        return self.repair(x + jnp.minimum(reach(slacks, rates), 1) * v)
+        return self.repair(x + jnp.minimum(reach(jnp.maximum(slacks, 0), rates), 1) * v)
 
     def inward(self, face: _Face, v: Array) -> Array:
         # Stepping inside every held row keeps the rows from stopping the step, as a rule.

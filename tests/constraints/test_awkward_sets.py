@@ -125,3 +125,25 @@ def test_a_nonlinear_with_no_rows(others):
     assert result.success and result.multipliers[0].shape == (0,)
     assert result.violation <= (1e-4 if others else 0)
     assert_allclose(result.x, 0.5 if others else 1, atol=1e-3)
+
+
+@pytest.mark.parametrize("has_h", [False, True])
+def test_a_variable_that_runs_off_is_not_stopped_by_the_bounds_of_the_others(has_h):
+    """x₀ has a cost of −1 and nothing holds it back, while the others lie in the unit box."""
+
+    def g(x, U, cost):
+        return jnp.sum((U @ x[1:]) ** 2) + cost @ x[1:] - x[0]
+
+    def h(x, U, cost):
+        return jnp.sum((U @ x[:0:-1]) ** 2)
+
+    rng, upper = np.random.default_rng(0), np.r_[np.inf, np.ones(11)]
+    for _ in range(400):
+        A, inside = rng.normal(size=(8, 12)), rng.uniform(0, 0.5, 12)
+        A[:, 0] = np.r_[-rng.uniform(0, 1, 6), 0, 0]
+        b = A @ inside
+        rows = bssm.Polyhedron(A[:6], b[:6] + 0.5, A[6:], b[6:], 0, upper)
+        args = rng.normal(size=(6, 11)) / 3, rng.normal(size=11) / 2
+        x0 = 30 * rng.normal(size=12)
+        result = bssm.minimize(g, h if has_h else None, x0, args, constraints=rows)
+        assert result.status == bssm.Status.UNBOUNDED

@@ -147,6 +147,7 @@ def test_a_sample_of_the_generated_problems(family, precision):
         pytest.param(57, "way_past_discs", "float32", [46, 51], id="an offset beside the rows"),
         pytest.param(51, "least_fuel", "float32", [58], id="no minimum, and barely infeasible"),
         pytest.param(41, "cone", "float32", [55], id="a small variable that is only in the rows"),
+        pytest.param(80, "least_fuel", "float32", [68], id="ones on a chain in large units"),
     ],
 )
 def test_generated_problems_that_invite_a_false_status(seed, family, precision, draws):
