@@ -147,9 +147,10 @@ def _outcome(task: Task, before: Run, check: Check, measured: Residuals, seen: E
     lost = ~run.point.finite | (before.sizes.unbounded(run.point) & ~has_arrived)
     strayed = state.begun & (lost | (~restoring & _has_strayed(task, run, measured, finished)))
 
-    # The penalty is too large if the blocks are met better than the gradient vanishes. A long
-    # descent is let off at once, unless Newton steps serve it, and its multipliers are taken.
-    crawls = is_long & ~state.newton.leads & (measured.error < measured.stationarity)
+    # The penalty is too large if the blocks are nearly met, and better than the gradient vanishes.
+    # A long descent is then ended, unless Newton steps serve it.
+    crawls = is_long & ~state.newton.leads
+    crawls &= measured.error < jnp.minimum(measured.stationarity, INEXACT)
     is_held = check.ended & (met | (measured.error < FINER * measured.stationarity))
     jammed = state.begun & ~restoring & (seen.stationarity > 1) & (is_held | crawls)
 
