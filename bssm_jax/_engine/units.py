@@ -119,7 +119,10 @@ def _reach(task: Task, run: Run, largest: Array, forces: Array, pulls: Array) ->
     past = largest * jnp.maximum(jnp.mean(ratio(jnp.abs(x), largest), where=largest > 0), FLOOR)
     past = jnp.nan_to_num(past)
     share = jnp.maximum(jnp.mean(sizes * forces), geometric_mean(past * forces, 0))
-    like = jnp.mean(jnp.maximum(sizes, past))
+    # Far from its rows, a run may not yet have reached the variables that started at zero.
+    is_early = jnp.all(guessed | (forces == 0)) & (run.point.parts.row_error > FLOOR)
+    known = jnp.maximum(sizes, past)
+    like = jnp.mean(known, where=~(is_early & guessed & (known < jnp.mean(known))))
     ample = jnp.maximum(share, like * jnp.min(jnp.where(forces > 0, forces, jnp.inf)))
     # φ does not say how large its variables are once it has fallen to nothing, as in an exact fit.
     left = jnp.mean(sizes * forces)
@@ -132,8 +135,6 @@ def _reach(task: Task, run: Run, largest: Array, forces: Array, pulls: Array) ->
         mixed = jnp.mean(sizes / columns) * jnp.mean(columns * forces)
         share = jnp.where(left < finest_share(x) * mixed, jnp.maximum(share, mixed), share)
     most = ratio(jnp.maximum(share, jnp.mean(sizes * pulls)), SHARE * pulls)
-    # Far from its rows, a run may not yet have reached the variables that started at zero.
-    is_early = jnp.all(guessed | (forces == 0)) & (run.point.parts.row_error > FLOOR)
     share = jnp.where(is_early, ample, share)
     guess = jnp.minimum(like, ratio(share, forces, jnp.where(guessed, like, past)))
     guess = jnp.minimum(jnp.where(guess > 0, guess, like), jnp.where(most > 0, most, jnp.inf))

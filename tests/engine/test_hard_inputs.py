@@ -93,13 +93,14 @@ def test_more_equations_than_unknowns_under_a_constant(x64):
     assert_allclose(abs(np.vdot(result.x, z)), np.vdot(z, z).real, rtol=1e-7)
 
 
-def test_a_long_chain_of_equations_does_not_diverge(x64):
+@pytest.mark.parametrize(("steps", "max_steps", "rtol"), [(60, None, 1e-3), (200, 700, 0.3)])
+def test_a_long_chain_of_equations_does_not_diverge(x64, steps, max_steps, rtol):
     """A mass is brought to rest with the least fuel, and its dynamics are rows."""
-    steps = 60
+    rate = steps / 7.5
 
     def laws(v, join):
         place, speed, push = v[:steps], v[steps : 2 * steps], v[2 * steps :]
-        moves = place[1:] - place[:-1] - speed[:-1] / 8, speed[1:] - speed[:-1] - push / 8
+        moves = place[1:] - place[:-1] - speed[:-1] / rate, speed[1:] - speed[:-1] - push / rate
         return join([*moves, place[:1] - 8, speed[:1], place[-1:], speed[-1:]])
 
     n, most = 3 * steps - 1, np.r_[np.full(2 * steps, 1e3), np.ones(steps - 1)]
@@ -110,9 +111,9 @@ def test_a_long_chain_of_equations_does_not_diverge(x64):
     )
     limits = [Box(-most, most), Nonlinear(lambda v: laws(v, jnp.concatenate), 0, 0)]
     fuel = lambda v: jnp.sum(jnp.abs(v[2 * steps :]))  # noqa: E731
-    result = bssm.minimize(fuel, None, np.zeros(n), constraints=limits)
-    assert result.status in (Status.CONVERGED, Status.MAX_STEPS)
-    assert_allclose(result.fun, least, rtol=1e-3)
+    result = bssm.minimize(fuel, None, np.zeros(n), constraints=limits, max_steps=max_steps)
+    assert result.status in (Status.CONVERGED, Status.MAX_STEPS) and result.violation < 0.1
+    assert_allclose(result.fun, least, rtol=rtol)
 
 
 @pytest.mark.parametrize(
