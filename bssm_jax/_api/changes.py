@@ -96,7 +96,7 @@ def sampled(task: Task, run: Run) -> Samples:
     downhill = -scales * run.point.gradient
     rays = scatter_like(x) / x.size**0.5, ratio(downhill, magnitude(downhill))
     # A huge cost that holds a variable at its bound must not hide a change in the other costs.
-    held = region.unblocked(x, run.point.gradient) != run.point.gradient
+    held = region.presses(x, run.point.gradient)
 
     def sample(shares: Array) -> Samples:
         z = x + size * scales * (shares[0] * rays[0] + shares[1] * rays[1])

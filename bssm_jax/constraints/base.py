@@ -116,13 +116,17 @@ class Region(Module, abc.ABC):
         """Those by which `tangent` goes, if it is given these."""
         return asked
 
+    def presses(self, x: Array, gradient: Array) -> Array:
+        """Whether each entry of a gradient presses x against a bound."""
+        z = x - gradient * ratio(jnp.maximum(length(x), 1), magnitude(gradient))
+        return (self.repair(z) == x) & (z != x)
+
     def unblocked(self, x: Array, gradient: Array) -> Array:
         """A gradient less the entries that press x against a bound, if any is left.
 
         Those may be of any size, and so must not set the length of a step.
         """
-        z = x - gradient * ratio(jnp.maximum(length(x), 1), magnitude(gradient))
-        free = jnp.where((self.repair(z) == x) & (z != x), 0, gradient)
+        free = jnp.where(self.presses(x, gradient), 0, gradient)
         return jnp.where(jnp.any(free != 0), free, gradient)
 
     def proximal_step(

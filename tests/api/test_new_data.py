@@ -49,6 +49,15 @@ def test_steps_go_on_to_the_new_answer(change, expected):
         assert_allclose(result.x, expected, atol=1e-5)
 
 
+def test_a_huge_cost_at_a_vertex_hides_no_change():
+    def solver(cost):
+        return bssm.Solver(jnp.dot, None, (np.array([1e8, cost]),), constraints=bssm.Box(0, 1))
+
+    old, new = solver(-1.0), solver(-2.0)
+    done = finished(old, old.init(np.array([0.0, 1.0])))
+    assert old.result(done).success and new.result(finished(new, done)).fun == -2
+
+
 def test_rounding_is_no_change():
     old = shrinking()
     done = finished(old, old.init(np.full(2, 0.1)))
