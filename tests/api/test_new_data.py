@@ -53,8 +53,8 @@ def test_a_huge_cost_at_a_vertex_hides_no_change():
     def solver(cost):
         return bssm.Solver(jnp.dot, None, (np.array([1e8, cost]),), constraints=bssm.Box(0, 1))
 
-    old, new = solver(-1.0), solver(-2.0)
-    done = finished(old, old.init(np.array([0.0, 1.0])))
+    old, new = solver(1.0), solver(-2.0)
+    done = finished(old, old.init(np.zeros(2)))
     assert old.result(done).success and new.result(finished(new, done)).fun == -2
 
 
