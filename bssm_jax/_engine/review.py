@@ -147,10 +147,11 @@ def _outcome(task: Task, before: Run, check: Check, measured: Residuals, seen: E
     lost = ~run.point.finite | (before.sizes.unbounded(run.point) & ~has_arrived)
     strayed = state.begun & (lost | (~restoring & _has_strayed(task, run, measured, finished)))
 
-    # The penalty is too large if the blocks are nearly met, and better than the gradient vanishes.
-    # A long descent is then ended, unless Newton steps serve it.
-    crawls = is_long & ~state.newton.leads
-    crawls &= measured.error < jnp.minimum(measured.stationarity, INEXACT)
+    # The penalty is too large if the blocks are met far better than the gradient vanishes. Where
+    # little is left to gain, it is enough that they are met better, and nearly.
+    has_slowed = check.promise < FINER * measured.units.objective
+    balanced = jnp.minimum(jnp.where(has_slowed, 1, INEXACT) * measured.stationarity, INEXACT)
+    crawls = is_long & ~state.newton.leads & (measured.error < balanced)
     is_held = check.ended & (met | (measured.error < FINER * measured.stationarity))
     jammed = state.begun & ~restoring & (seen.stationarity > 1) & (is_held | crawls)
 
