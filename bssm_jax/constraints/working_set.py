@@ -136,7 +136,8 @@ class Entrant(NamedTuple):
 def hold(work: WorkingSet, new: Entrant) -> WorkingSet:
     """Add a row that is independent of those that are held."""
     count, is_bound = len(work.basis), new.variable >= 0
-    slot = jnp.where(is_bound, count + new.variable, jnp.argmin(work.of_rows(work.held)))
+    empty = jnp.argmin(work.of_rows(work.held)).astype(jnp.int32)
+    slot = jnp.where(is_bound, count + new.variable, empty)
     here = jax.nn.one_hot(slot, work.side.size, dtype=bool)
     own, pins = work.of_rows(here), work.of_bounds(here)
 
