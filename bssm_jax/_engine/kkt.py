@@ -65,7 +65,7 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
 
     excess = model.rows.bounds.excess(found.values) if model.rows else found.values
     force = dot(multipliers[: excess.size], excess)
-    size, at_most = _sizes_of_value(task, x, slopes, multipliers, at_x, sized, resolved)
+    size, size_for_rows = _sizes_of_value(task, x, slopes, multipliers, at_x, sized, resolved)
     unmet = jax.nn.relu(found.blocks.gaps - SLACK * eps(x) * errors)
     cost = dot(jnp.abs(multipliers[: excess.size]), unmet[: excess.size])
     return Residuals(
@@ -80,7 +80,7 @@ def measure(task: Task, run: Run, newton: Array | None, go: Array) -> Residuals:
         stationarity=stationarity,
         dual_gap=ratio(rest, size),
         row_error=model.row_error(found.blocks.gaps, errors),
-        row_gap=ratio(cost, at_most),
+        row_gap=ratio(cost, size_for_rows),
         gap=model.gap(x, found, at_x.weights, errors, resolved),
         violation=model.row_error(jnp.abs(excess), errors),
         bare_violation=model.row_error(
