@@ -15,7 +15,7 @@ import numpy as np
 
 import bssm_jax as bssm
 from generated import cases, differences, writing
-from generated.differences import Outputs
+from generated.differences import Care, Outputs
 from generated.judge import judge
 from generated.writing import Writing
 
@@ -39,7 +39,14 @@ WRITINGS = {
 }
 TOLERANCES = {"float32": 2e-2, "float64": 1e-3}
 _AGREE = 2e-2  # One-sided differences that are further apart show a kink of the solution.
-_LONGER = 10
+
+# A reference that disagrees is taken again in these ways. The tolerances stay as they are.
+SECOND_LOOKS = {
+    # A difference divides the errors of its solves by the step.
+    "with more digits": {"stretch": 10, "centred": True},
+    # A restart has a weak penalty at first, which may let it slip to a lower minimum close by.
+    "at the same minimum": {"radius": 0.01},
+}
 
 
 class Trial(NamedTuple):
@@ -52,8 +59,8 @@ class Trial(NamedTuple):
     sides: list[Outputs]
 
 
-def trial(program, draw, stretch=1):
-    """A `Trial` whose step is so many times the usual one, or the reason why there is none."""
+def trial(program, draw, **care):
+    """A `Trial` whose reference is taken with these fields of `Care`, or why there is none."""
     case = cases.case(program, draw)
     if case.truth.status != "optimal":
         return "no solution"
@@ -64,8 +71,7 @@ def trial(program, draw, stretch=1):
     if not (result.success and judge(case, result).right):
         return "not solved"
     change = differences.direction(case, np.random.default_rng([program.seed, draw]))
-    step = stretch * differences.STEPS[program.dtype]
-    sides = differences.one_sided(case, change, case.well_scaled(result.x), step)
+    sides = differences.one_sided(case, change, case.well_scaled(result.x), Care(**care))
     if sides is None:
         return "no reference"
     tangent = differences.tangent(case, change).astype(program.dtype)
@@ -136,9 +142,9 @@ def verdicts(family, dtype, seed, count):
         if not count:
             return
         kind, found = _judged(trial(program, draw))
-        # A difference divides the errors of its solves by the step, so a longer step may be truer.
-        if kind == "wrong" and _judged(trial(program, draw, _LONGER))[0] == "right":
-            kind = "right with a longer step"
+        for name, care in SECOND_LOOKS.items():
+            if kind == "wrong" and _judged(trial(program, draw, **care))[0] == "right":
+                kind = f"right {name}"
         count -= kind.startswith(("right", "nan", "wrong"))
         yield draw, kind, found
 

@@ -17,6 +17,14 @@ MOST_STEPS = 1_500  # A run that needs more is rare, and would take most of the 
 _ELSEWHERE = 0.1  # A restart that ends so far away has found another minimum.
 
 
+class Care(NamedTuple):
+    """How a reference is taken."""
+
+    stretch: float = 1  # The step is so many times the usual one.
+    centred: bool = False  # A constant brings φ near zero, which tightens its relative tolerance.
+    radius: float = np.inf  # Bounds keep the solves so near to the solution that is judged.
+
+
 class Outputs(NamedTuple):
     """What has a derivative, each as a flat vector in well-scaled units."""
 
@@ -108,21 +116,31 @@ def tangent(case, change):
     return found.replace(lower=case.units.x * change.lower, upper=case.units.x * change.upper)
 
 
-def one_sided(case, change, z, step):
+def _confined(model, z, radius):
+    if np.isinf(radius):
+        return model
+    lower, upper = np.maximum(model.lower, z - radius), np.minimum(model.upper, z + radius)
+    return model.replace(lower=lower, upper=upper, region="box")
+
+
+def one_sided(case, change, z, care):
     """The two one-sided differences at the solution near z, or None if a solve misses it."""
     model, how = _dependent_like(case.model, case), case.program.writing
+    if care.centred:
+        model = model.replace(constant=model.constant - model.value(z))
     # A probe could carry the run over to a lower minimum close by, which has other derivatives.
     options = {} if model.convex else {"method": bssm.BSSM(probe=False)}
     data = case.data.astype(float).replace(constant=0.0)  # A huge one would only cost digits.
-    along, found = tangent(case, change), []
+    step, along, found = care.stretch * STEPS[case.program.dtype], tangent(case, change), []
     for t in (0, step, -step):
+        moved = _confined(_moved(model, change, t), z, care.radius)
         with jax.enable_x64(True):
-            result = solved(_moved(model, change, t), z, how, **options)[1]
+            result = solved(moved, z, how, **options)[1]
         # A run that starts at its solution may stall there, and the two others vouch for it.
         if not (result.success or (t == 0 and result.status == bssm.Status.STALLED)):
             return None
         here = outputs(result)
-        if np.abs(here.x - z).max() > _ELSEWHERE:
+        if np.abs(here.x - z).max() > min(_ELSEWHERE, care.radius / 2):
             return None
         z = z if t else here.x
         # The solver's φ also holds what is huge and inert.

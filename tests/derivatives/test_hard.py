@@ -146,7 +146,7 @@ def test_generated_derivatives():
 )
 def test_a_stop_beside_a_kink_gives_the_derivative_of_the_exact_solution(seed, family, draw):
     program = cases.Program(seed, family, "float32", derivatives.WRITINGS[family], "minimize")
-    trial = derivatives.trial(program, draw, 0.1)  # The usual difference would cross that kink.
+    trial = derivatives.trial(program, draw, stretch=0.1)  # The usual step would cross that kink.
     assert derivatives.verdict(derivatives.errors(trial)) == "right"
 
 
