@@ -12,7 +12,7 @@ from bssm_jax._base import jaxprs, meshes
 from bssm_jax._base.foreign import with_refs_read
 from bssm_jax._base.numerics import full_precision
 from bssm_jax._base.pytree import STATIC, Module, PyTree
-from bssm_jax._objective import constants, guards, rules
+from bssm_jax._objective import constants, guards, rules, squared
 from bssm_jax._objective.kinks import RISING, Kinks, Signs, find
 from bssm_jax._objective.smoothing import AtKinks, Smoothing, interpret
 from bssm_jax._objective.supports import Support
@@ -46,7 +46,7 @@ class Traced(Module):
             jaxpr = closed.jaxpr
             holders, x = list(jaxpr.constvars), jaxpr.invars[0]
             jaxpr = jaxpr.replace(constvars=[], invars=[*holders, x])
-            jaxpr, used = jaxprs.pruned(jaxprs.shared(jaxpr))
+            jaxpr, used = jaxprs.pruned(jaxprs.shared(squared.without_roots(jaxpr)))
             consts = {v: c for v, c in zip(holders, closed.consts, strict=True) if v in used}
             jaxpr = jaxpr.replace(invars=[*consts, x])
             return cls(

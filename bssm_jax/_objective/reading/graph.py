@@ -47,7 +47,7 @@ class Reading(NamedTuple):
     formula: Callable[[Reader, Smoother], Array] | None  # the output, from its kinks if it has any
     inputs: Sequence[tuple[Atom, Signs]]  # what it is made of, and its slope in each
     factors: Signs = frozenset()  # its slope in its kinks
-    has_smooth_square: bool = False  # as a norm has, and a hinge
+    has_smooth_square: bool = False  # as an absolute value has, and a hinge
     switches: bool = False  # whether the equation as written rests on a comparison
     is_complete: bool = True  # whether it can have no kink but those of the formula
 

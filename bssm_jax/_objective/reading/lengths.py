@@ -29,7 +29,7 @@ from bssm_jax._objective.supports import Ball
 
 
 def _norm(formula: Callable[[Reader, Smoother], Array], inputs: Sequence[Atom]) -> Reading:
-    return Reading(formula, [(v, EITHER) for v in inputs], RISING, has_smooth_square=True)
+    return Reading(formula, [(v, EITHER) for v in inputs], RISING)
 
 
 def _length(smoother: Smoother, t: Array) -> Array:
