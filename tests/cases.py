@@ -1,6 +1,7 @@
 """Problems that several test files share, and the paper's algorithms in plain NumPy."""
 
 import daqp
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import brentq
@@ -67,3 +68,15 @@ def paper_iterates(phi, gradient, x, beta, steps, A=None, b=None, H=None):
         x = y + boost * d
         iterates.append(x)
     return np.array(iterates)
+
+
+def jacobians(f):
+    """Both modes from one solve, as a function of the point and of more arguments."""
+
+    @jax.jit
+    def both(at, *more):
+        value, linear = jax.linearize(lambda at: f(at, *more), at)
+        transposed = jax.vmap(jax.linear_transpose(linear, at))
+        return jax.vmap(linear, out_axes=1)(jnp.eye(at.size)), *transposed(jnp.eye(value.size))
+
+    return both

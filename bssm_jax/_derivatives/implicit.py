@@ -14,17 +14,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from bssm_jax._base.higher import with_rule
 from bssm_jax._base.meshes import replicated
 from bssm_jax._base.numerics import dot, length, norm, ratio, scatter_like
 from bssm_jax._base.products import fast_on_cpu
 from bssm_jax._base.pytree import T
-from bssm_jax._derivatives.kkt import Conditions, split
-from bssm_jax._derivatives.system import Solution, System
+from bssm_jax._derivatives.kkt import Conditions, Pattern, split
+from bssm_jax._derivatives.system import Pushes, Solution, System
 from bssm_jax._engine.task import Task
 from bssm_jax.constraints.base import Linear
 from bssm_jax.results import Result
-
-_NUDGE = 0.01  # A symmetry holds for any data, so a probe may change them by this large a share.
 
 NO_DERIVATIVE = (
     "`method=BSSM.nonsmooth()` gives no derivative here, as autodiff sees only one side of a kink. "
@@ -72,7 +71,7 @@ def _solution(data: Conditions, found: Solution, converged: Array) -> tuple[Arra
 @partial(_solution.defjvp, symbolic_zeros=True)
 def _solution_jvp(primals: Any, tangents: Any) -> Any:
     data, found, converged = primals
-    outputs = x, y, _ = _solution(*primals)  # so that higher derivatives see x move
+    outputs = x, y, _ = with_rule(_solution, *primals)  # Higher derivatives see x move.
     moving, changes, rebuild = perturbed(data, tangents[0])
     if not moving:
         return outputs, tuple(map(jnp.zeros_like, outputs))
@@ -84,16 +83,11 @@ def _solution_jvp(primals: Any, tangents: Any) -> Any:
     def change_of(f: Callable[..., Array]) -> Array:
         return jax.jvp(lambda values: f(rebuild(values), u, at), (moving,), (masked,))[1]
 
-    def response() -> Array:
-        def residual(share: Array) -> Array:
-            return rebuild([_nudged(a, share) for a in moving]).residual(u, at)
-
-        return jnp.subtract(*lax.map(residual, jnp.array([_NUDGE, 0], x.dtype)))
-
     totals = [jnp.sum(change).real.astype(x.dtype) for change in changes]
     pairs = zip(totals, moving, strict=True)
     share = sum(ratio(total, _size(a).astype(x.dtype)) for total, a in pairs)
-    du = _solved(system, -change_of(Conditions.residual), share, sound, response)
+    pushes = _pushes(lax.stop_gradient(data), tangents[0], lax.stop_gradient(u), at)
+    du = _solved(system, -change_of(Conditions.residual), share, sound, pushes)
     (dx, dy, _), dfun = split(du, at), change_of(Conditions.value)
     if data.region.constrained:
         carried = change_of(Conditions.carried)
@@ -105,9 +99,18 @@ def _solution_jvp(primals: Any, tangents: Any) -> Any:
     return outputs, (both[: x.size], both[x.size :], dfun)
 
 
-def _solved(
-    system: System, b: Array, share: Any, sound: Array, response: Callable[[], Array]
-) -> Array:
+def _pushes(data: Conditions, tangent: Conditions, u: Array, at: Pattern) -> Pushes:
+    """The changes of F, as each array that has a tangent changes at random."""
+    moving, _, rebuild = perturbed(data, tangent)
+
+    def of_array(index: Array) -> Array:
+        changes = [jnp.where(index == i, _random_change(a), 0) for i, a in enumerate(moving)]
+        return jax.jvp(lambda values: rebuild(values).residual(u, at), (moving,), (changes,))[1]
+
+    return Pushes(of_array, len(moving))
+
+
+def _solved(system: System, b: Array, share: Any, sound: Array, pushes: Pushes) -> Array:
     """K⁺b, as a linear function that JAX can transpose and differentiate.
 
     One more unknown, which equals its side, carries in the share by which the data have changed.
@@ -116,12 +119,12 @@ def _solved(
     def extended(K: Linear) -> Linear:
         return lambda v: jnp.concatenate([K(v[:-1]), v[-1:]])
 
-    def solve(K: Linear, side: Array, response: Callable[[], Array] | None = None) -> Array:
+    def solve(K: Linear, side: Array, pushes: Pushes | None = None) -> Array:
         b = jnp.where(sound, side[:-1], 0)
-        du = fast_on_cpu(system.solve)(lambda v: K(jnp.pad(v, (0, 1)))[:-1], b, side[-1], response)
+        du = fast_on_cpu(system.solve)(lambda v: K(jnp.pad(v, (0, 1)))[:-1], b, side[-1], pushes)
         return jnp.concatenate([jnp.where(jnp.any(b != 0), du, 0), side[-1:]])
 
-    solves = solve, partial(solve, response=response)
+    solves = solve, partial(solve, pushes=pushes)
     side = jnp.concatenate([b, share[None]])
     return lax.custom_linear_solve(extended(system.product), side, *solves, symmetric=True)[:-1]
 
@@ -130,17 +133,19 @@ def _size(a: Array) -> Array:
     return lax.stop_gradient(norm(jnp.where(jnp.isfinite(a), a, 0)))
 
 
-def _nudged(a: Array, share: Array) -> Array:
-    """An array with each entry changed at random, by about this share of a typical one.
+def _random_change(a: Array) -> Array:
+    """A random change of each entry, by about the size of a typical one.
 
     A symmetric matrix stays symmetric, since the function may rely on that.
     """
-    count = jnp.maximum(jnp.asarray(a.size, share.dtype), 1)  # `jax.export` may leave it open.
-    size, whole = _size(a) / jnp.sqrt(count), replicated(a)
-    noise = share * scatter_like(jnp.zeros(a.size, share.dtype), a.size).reshape(a.shape)
+    size, whole = _size(a), replicated(a)
+    count = jnp.maximum(jnp.asarray(a.size, size.dtype), 1)  # `jax.export` may leave it open.
+    noise = scatter_like(jnp.zeros(a.size, size.dtype), a.size).reshape(a.shape)
     if a.ndim > 1 and a.shape[-1] == a.shape[-2]:
         noise = jnp.where(jnp.all(whole == whole.mT), noise + noise.mT, noise)
-    return a + (jnp.where(size > 0, size, 1) * noise.astype(size.dtype)).astype(a.dtype)
+    return jnp.zeros_like(a) + (jnp.where(size > 0, size / jnp.sqrt(count), 1) * noise).astype(
+        a.dtype
+    )
 
 
 def perturbed(data: T, tangent: T) -> tuple[list[Array], list[Array], Callable[..., T]]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from bssm_jax._base.numerics import dot, full_precision, ratio
 from bssm_jax._base.pytree import Module
@@ -28,6 +28,8 @@ class Pattern(NamedTuple):
     working_set: Any
     gradient: Array  # Of two equal bounds, its sign picks the one that holds x.
     step: Array  # This is the step t of the proximal point, for a region that hides its faces.
+    nudges: Array | None = None  # These two are as in `Smoothing`, and move kinks off their apexes.
+    offsets: Array | None = None
 
 
 class Conditions(Module):
@@ -59,7 +61,8 @@ class Conditions(Module):
         model, count = self.model, self.model.row_count
         if not model.size:
             return model.objective.value(x)
-        found = model.lagrangian(x, Smoothing(y, at.mu, jnp.zeros_like(at.mu)))[1]
+        nudges = jnp.zeros_like(at.mu) if at.nudges is None else at.nudges
+        found = model.lagrangian(x, Smoothing(y, at.mu, nudges, at.offsets))[1]
         if model.rows is None:
             return found.smooth_fun
         t, bounds = found.blocks.arguments[:count], model.rows.bounds
@@ -73,9 +76,8 @@ class Conditions(Module):
     def next_multipliers(self, x: Array, y: Array, mu: Array) -> Array:
         """The projection of y + t/μ on the set of each block, which is y at a solution."""
         with full_precision():
-            return self.model.lagrangian(x, Smoothing(y, mu, jnp.zeros_like(mu)))[
-                1
-            ].blocks.multipliers
+            _, found = self.model.lagrangian(x, Smoothing(y, mu, jnp.zeros_like(mu)))
+        return found.blocks.multipliers
 
     def gradients(self, x: Array, y: Array, at: Pattern) -> tuple[Array, Array]:
         """Its gradients in x and in y."""
@@ -85,10 +87,11 @@ class Conditions(Module):
             return jax.grad(self.lagrangian, (0, 1))(x, y, at)
 
     def on_face(self, x: Array, y: Array, at: Pattern) -> tuple[Array, Array, Array]:
-        """x with its held entries taken from the data, and the gradients there, r included."""
+        """x with its held entries moved by the data, and the gradients there, r included."""
         active = self.active(at)
         assert active is not None
-        x = jnp.where(active.free, x, active.point)
+        # A run may end just off a bound, because the slope on the bound itself is infinite.
+        x = jnp.where(active.free, x, at.x + (active.point - lax.stop_gradient(active.point)))
         in_x, in_y = self.gradients(x, y, at)
         return x, in_x + jax.grad(self.region.penalty)(x), in_y
 

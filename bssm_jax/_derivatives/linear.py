@@ -122,19 +122,32 @@ def _floors(A: Matrix, v: Array) -> Array:
     return jnp.minimum(jnp.where(floors > 0, floors, jnp.inf), jnp.max(size))
 
 
+def _is_met(A: Matrix, b: Array, v: Array, r: Array, is_strict: Array) -> Array:
+    """For each entry of the residual r, whether it is small.
+
+    The row of a multiplier holds x, so a strict test judges it by the variables in it. That cannot
+    be met where those do not move at all, and otherwise it is judged by the largest unknown.
+    """
+    level, floors = levels(b), _floors(A, v)
+    met = jnp.abs(r) <= level.accepted * (jnp.abs(b) + jnp.where(is_strict & ~A.primal, 0, floors))
+    # An entry is also met beside its own terms, which take another product to size.
+    sizes = jnp.maximum(jnp.abs(v), jnp.where(A.primal, floors, 0))
+    terms = lax.cond(jnp.all(met), jnp.zeros_like, A.product, sizes * scatter_like(v))
+    is_still = jnp.maximum(A.primal_length(v), length(r)) <= level.rounding * length(v)
+    return met | (jnp.abs(r) <= level.accepted * jnp.abs(terms)) | (is_still & ~is_strict)
+
+
 def _refined(A: Matrix, b: Array, negligible: Array) -> _Refined:
     """MINRES and iterative refinement, until each entry of the true residual is small."""
     accepted = levels(b).accepted
 
     def refine(s: _Refined) -> _Refined:
-        size = magnitude(s.rest)
+        size, is_first = magnitude(s.rest), s.passes == 1
         found = _minres(A, ratio(s.rest, size, s.rest))
-        v, gain = s.v + size * found.v, jnp.maximum(s.gain, found.gain)
-        r, sizes = b - A.product(v), jnp.abs(b) + _floors(A, v)
-        met = jnp.abs(r) <= accepted * sizes
-        # An entry is also met beside its own terms, which take another product to size.
-        terms = lax.cond(jnp.all(met), jnp.zeros_like, A.product, v * scatter_like(v))
-        met |= jnp.abs(r) <= accepted * jnp.abs(terms)
+        # A correction that has met a flat direction may have gone far along it.
+        v = jnp.where(found.flat & ~is_first, s.v, s.v + size * found.v)
+        r, gain = b - A.product(v), jnp.maximum(s.gain, found.gain)
+        met = _is_met(A, b, v, r, is_first & found.solved)
         precise = length(r) * gain <= accepted * (length(b) + A.primal_length(v))
         right = jnp.where(found.flat, length(r) <= negligible, precise & jnp.all(met))
         going = ~right & ~found.flat & found.solved & (s.passes < _PASSES)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bssm_jax._base.higher import with_rule
 from bssm_jax._base.pytree import Layout
 from bssm_jax._derivatives import implicit, unrolled
 from bssm_jax._engine import ends, loop
@@ -63,7 +64,8 @@ def _as_by_default_jvp(primals: Any, tangents: Any) -> Any:
         again = attach(inner, result.x, again)
         return again.x, again.fun
 
-    return _as_by_default(task, result), jax.jvp(solved_again, (moving,), (changes,))[1]
+    tangent = jax.jvp(solved_again, (moving,), (changes,))[1]
+    return with_rule(_as_by_default, task, result), tangent
 
 
 def solve(task: Task, x0: Array) -> Result:

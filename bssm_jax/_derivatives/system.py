@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from bssm_jax._base.meshes import linearize
 from bssm_jax._base.numerics import dot, eps, length, magnitude, ratio
-from bssm_jax._derivatives import linear, polish, scales
+from bssm_jax._derivatives import apexes, linear, polish, scales
 from bssm_jax._derivatives.equations import Equations
 from bssm_jax._derivatives.kkt import Conditions, Pattern
 from bssm_jax.constraints.base import Face, Linear
@@ -30,6 +30,13 @@ class Solution(NamedTuple):
     working_set: Face
     fun: Array
     start: Array  # This is ‖x0‖, the only size that a minimiser at zero has.
+
+
+class Pushes(NamedTuple):
+    """`of_array(i)` is the change in F as the ith of so many arrays of data changes at random."""
+
+    of_array: Callable[[Array], Array]
+    total: int
 
 
 class System(NamedTuple):
@@ -54,8 +61,11 @@ class System(NamedTuple):
             at = at._replace(y=y)
         u, at, equations = _unknowns(data, solution, at, primal)
         residual, K = linearize(lambda u: data.residual(u, at), u)
+        if at.offsets is not None:  # A move off an apex is no error of the solution.
+            residual = data.residual(u, at._replace(nudges=None, offsets=None))
         count = u.size - len(equations.r)
-        every = _with_multipliers(fixed, at, _leading(K, u.size), primal, count)
+        # JAX cannot differentiate a linear solve if only its solver's constants have tangents.
+        every = lax.stop_gradient(_with_multipliers(fixed, at, _leading(K, u.size), primal, count))
         unknowns, residual = (lax.stop_gradient(a[:count]) for a in (u, residual))
         size = jnp.maximum(magnitude(ratio(unknowns, every)), ratio(known.start, jnp.max(primal)))
         left = magnitude(every * residual)
@@ -79,13 +89,11 @@ class System(NamedTuple):
         reduced = product if len(self.equations.r) else self.scaled(K)
         return linear.Matrix(reduced, primal, self.scales, self.error)
 
-    def solve(
-        self, K: Linear, b: Array, change: Array, response: Callable[[], Array] | None = None
-    ) -> Array:
+    def solve(self, K: Linear, b: Array, change: Array, pushes: Pushes | None = None) -> Array:
         """K⁺b, or NaN. The data that gave b have changed by about this share.
 
         A cotangent may have a part along a flat direction, if no change of the data pushes x that
-        way. `response()` gives the change in F from a random one.
+        way. Each array of them is tried alone, since one that pushes hard would hide the others.
         """
         unit = jnp.max(jnp.abs(b))
         force, offsets = jnp.split(ratio(b, unit, b), [self.scales.size])
@@ -93,13 +101,18 @@ class System(NamedTuple):
         A, scaled = self.matrix(K), self.scaled(K)
 
         def harmless(left: Array) -> Array:
-            assert response is not None
-            pushed = self.scales * response()[: left.size]
-            push = ratio(jnp.abs(dot(left, pushed)), magnitude(pushed))
-            worst = jnp.maximum(push, length(jnp.where(A.primal, 0, left)))
+            assert pushes is not None
+
+            def include(index: Array, worst: Array) -> Array:
+                pushed = self.scales * pushes.of_array(index)[: left.size]
+                along = jnp.abs(dot(left, pushed))
+                return jnp.maximum(worst, ratio(along, magnitude(pushed), along))
+
+            of_multipliers = length(jnp.where(A.primal, 0, left))
+            worst = lax.fori_loop(jnp.int32(0), jnp.int32(pushes.total), include, of_multipliers)
             return worst <= jnp.sqrt(A.cutoff) * length(left)
 
-        check = None if response is None else harmless
+        check = None if pushes is None else harmless
         if not offsets.size:
             return unit * (self.scales * linear.solve(A, force, terms, check))
         v = self.equations.reaching(offsets, force)
@@ -120,6 +133,7 @@ def _survey(data: Conditions, solution: Solution) -> tuple[Pattern, Array]:
     """The pattern of a solution, and the scales of its variables, which are 0 where it is held."""
     x, y = solution.x, solution.y
     at = Pattern(x, y, solution.mu, solution.working_set, x, jnp.ones_like(solution.fun))
+    at = apexes.without_weightless_kinks(data.model, at)
     gradient, H = linearize(lambda x: data.gradients(x, y, at)[0], x)
     at, size = at._replace(gradient=gradient), jnp.maximum(length(x), solution.start)
     if (active := data.active(at)) is None:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from bssm_jax._base.higher import with_rule
 from bssm_jax._base.numerics import eps, sqrt
 from bssm_jax._objective.reading import likeness
 from bssm_jax._objective.reading.graph import Axes, placed
@@ -55,7 +56,7 @@ def _extreme_jvp(largest: bool, axes: tuple[int, ...], primals: Any, tangents: A
     rows, changes = by_rows(*primals), by_rows(*tangents)
     value, first = _largest(lax.stop_gradient(rows if largest else -rows))
     chosen = lax.broadcasted_iota(jnp.int32, rows.shape, rows.ndim - 1) == first[..., None]
-    return _chosen(rows, chosen, value if largest else -value), _sum_of(chosen, changes)
+    return with_rule(_chosen, rows, chosen, value if largest else -value), _sum_of(chosen, changes)
 
 
 def _sum_of(chosen: Array, rows: Array) -> Array:
@@ -68,7 +69,9 @@ def _chosen(rows: Array, chosen: Array, value: Array) -> Array:
     return value
 
 
-_chosen.defjvp(lambda primals, tangents: (_chosen(*primals), _sum_of(primals[1], tangents[0])))
+@_chosen.defjvp
+def _chosen_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return with_rule(_chosen, *primals), _sum_of(primals[1], tangents[0])
 
 
 def _largest(rows: Array) -> tuple[Array, Array]:

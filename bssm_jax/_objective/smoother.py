@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from bssm_jax._base.higher import with_rule
 from bssm_jax._objective.supports import Interval, Support
 
 
@@ -17,6 +18,7 @@ class Smoothing(NamedTuple):
     multipliers: Array
     mu: Array | None  # μ = 1/ρ. None holds the multipliers fixed, which gives the Lagrangian
     nudges: Array  # zeros added to the kinks; the gradient in them is each kink's weight in φ
+    offsets: Array | None = None  # With μ = 0, these move the point at which a kink has its slope.
 
     def part(self, span: slice) -> "Smoothing":
         return jax.tree.map(lambda a: a[span], self)
@@ -54,7 +56,8 @@ def with_slopes(value: Array, terms: list[Array], slopes: list[Array]) -> Array:
 @with_slopes.defjvp
 def _with_slopes_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     pairs = zip(primals[2], tangents[1], strict=True)
-    return with_slopes(*primals), sum(jnp.sum(slope * change, -1) for slope, change in pairs)  # type: ignore[return-value]
+    tangent: Any = sum(jnp.sum(slope * change, -1) for slope, change in pairs)
+    return with_rule(with_slopes, *primals), tangent
 
 
 def distant(dtype: Any) -> float:
@@ -136,7 +139,7 @@ class WithMultipliers(Smoother):
         if mu is None:
             y, shift, cost = _held(support, t, old, infinite), jnp.where(infinite, 0, t), 0 * old
         else:
-            y = support.project(t, old, mu)
+            y = support.project(t if given.offsets is None else t + given.offsets, old, mu)
             shift = mu * (y - old)
             cost = shift * (y - old) / 2
         gaps = _gaps(support, *lax.stop_gradient((t, y, cost, known)))

@@ -101,7 +101,7 @@ class NonlinearRows(Module):
         The first block is the rows themselves, and the others are the kinks inside them.
         """
         t, values, kinks = self.values.smoothed(x, inner)
-        bounds, (old, mu, nudges) = self.bounds, own
+        bounds, (old, mu, nudges, _) = self.bounds, own
         if mu is None:
             y, term, gaps = old, dot(old, t), jnp.abs(bounds.residual(values, old))
         else:

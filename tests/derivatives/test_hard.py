@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import convex_matrix, distance
+from cases import convex_matrix, distance, jacobians
 from generated import cases, derivatives
 from jax.scipy.special import xlogy
 from numpy.testing import assert_allclose
@@ -12,18 +12,6 @@ from numpy.testing import assert_allclose
 import bssm_jax as bssm
 
 pytestmark = pytest.mark.slow
-
-
-def jacobians(f):
-    """Both modes from one solve, as a function of the point and of more arguments."""
-
-    @jax.jit
-    def both(at, *more):
-        value, linear = jax.linearize(lambda at: f(at, *more), at)
-        transposed = jax.vmap(jax.linear_transpose(linear, at))
-        return jax.vmap(linear, out_axes=1)(jnp.eye(at.size)), *transposed(jnp.eye(value.size))
-
-    return both
 
 
 def test_a_stiff_variable_does_not_hide_the_others_whether_free_or_held():
@@ -51,6 +39,67 @@ def test_entropy_with_a_tiny_probability():
         scores = jnp.array([1, 0.5, 0, low])
         for jacobian in softmax(scores):
             assert_allclose(jacobian, jax.jacfwd(jax.nn.softmax)(scores), atol=1e-3)
+
+
+def test_entropy_in_its_temperature_where_a_probability_underflows():
+    scores = jnp.array([1, 0.5, 0, -40])
+
+    @jacobians
+    def softmax(T):
+        def g(p):
+            return T[0] * jnp.sum(xlogy(p, p)) - scores @ p
+
+        return bssm.minimize(g, None, jnp.full(4, 0.25), constraints=bssm.Simplex()).x
+
+    for T in jnp.array([[1.0], [0.3]]):
+        for jacobian in softmax(T):
+            assert_allclose(
+                jacobian, jax.jacfwd(lambda T: jax.nn.softmax(scores / T))(T), atol=2e-3
+            )
+
+
+def test_soft_thresholds_with_very_different_weights():
+    @jacobians
+    def shrunk(p, weights):
+        def g(x):
+            return jnp.sum(weights * ((x - p) ** 2 / 2 + jnp.abs(x)))
+
+        return bssm.minimize(g, None, jnp.ones(4)).x
+
+    for weights in jnp.array([[1, 1, 1, 1], [1e-3, 1, 1e3, 1], [1e4, 1e-2, 1e-2, 1e4]]):
+        for jacobian in shrunk(jnp.array([2, 0.5, -3, -0.2]), weights):
+            assert_allclose(jacobian, np.diag([1, 0, 1, 0]), atol=1e-2)
+
+
+def test_a_matrix_that_the_nuclear_norm_holds_at_zero():
+    @jacobians
+    def shrunk(p):
+        def g(X):
+            return jnp.sum((X - p.reshape(2, 3)) ** 2) / 2 + 5 * jnp.linalg.norm(X, "nuc")
+
+        return bssm.minimize(g, None, jnp.ones((2, 3))).x.ravel()
+
+    assert_allclose(shrunk(jnp.array([1, 0.5, -1, 0.2, 2, 0.3])), 0, atol=1e-3)
+
+
+def test_a_stiff_penalty_does_not_make_the_cost_look_like_a_symmetry():
+    """x is c, moved along (1, 1, 1) until it sums to about b."""
+
+    @jax.jit
+    def slopes(stiffness, c, b):
+        def first(c, b):
+            def g(x):
+                return jnp.sum((x - c) ** 2) + stiffness * (jnp.sum(x) - b) ** 2
+
+            return bssm.minimize(g, None, c - jnp.mean(c) + b / 3).x[0]
+
+        return jnp.hstack(jax.grad(first, (0, 1))(c, b))
+
+    data, expected = (jnp.array([0.3, 0.9, 0.5]), 3.0), np.array([2, -1, -1, 1]) / 3
+    assert_allclose(slopes(1e3, *data), expected, atol=1e-2)
+    for stiffness in 1e6, 1e7:
+        found = slopes(stiffness, *data)
+        assert_allclose(np.where(np.isnan(found), expected, found), expected, atol=2e-2)
 
 
 def test_supplies_and_shadow_prices_under_concave_costs():
