@@ -45,7 +45,7 @@ SECOND_LOOKS = {
     # A difference divides the errors of its solves by the step.
     "with more digits": {"stretch": 10, "centred": True},
     # A restart has a weak penalty at first, which may let it slip to a lower minimum close by.
-    "at the same minimum": {"radius": 0.01},
+    "at the same minimum": {"stretch": 0.1, "radius": 50},
 }
 
 

@@ -22,7 +22,7 @@ class Care(NamedTuple):
 
     stretch: float = 1  # The step is so many times the usual one.
     centred: bool = False  # A constant brings φ near zero, which tightens its relative tolerance.
-    radius: float = np.inf  # Bounds keep the solves so near to the solution that is judged.
+    radius: float = np.inf  # Bounds keep the solves within so many steps of the solution.
 
 
 class Outputs(NamedTuple):
@@ -132,15 +132,16 @@ def one_sided(case, change, z, care):
     options = {} if model.convex else {"method": bssm.BSSM(probe=False)}
     data = case.data.astype(float).replace(constant=0.0)  # A huge one would only cost digits.
     step, along, found = care.stretch * STEPS[case.program.dtype], tangent(case, change), []
+    radius = care.radius * step
     for t in (0, step, -step):
-        moved = _confined(_moved(model, change, t), z, care.radius)
+        moved = _confined(_moved(model, change, t), z, radius)
         with jax.enable_x64(True):
             result = solved(moved, z, how, **options)[1]
         # A run that starts at its solution may stall there, and the two others vouch for it.
         if not (result.success or (t == 0 and result.status == bssm.Status.STALLED)):
             return None
         here = outputs(result)
-        if np.abs(here.x - z).max() > min(_ELSEWHERE, care.radius / 2):
+        if np.abs(here.x - z).max() > min(_ELSEWHERE, radius / 2):
             return None
         z = z if t else here.x
         # The solver's φ also holds what is huge and inert.
