@@ -95,6 +95,8 @@ def _faults(request: Request, x: PyTree) -> tuple[dict[str, Array], Array]:
     bends = largest(ahead - behind) > _APART * jnp.maximum(largest(ahead + behind), share**0.5)
     jumps = largest(probes.x[1] - probes.x[2] - share * (ahead + behind)) > _APART
     faults = {kind: found[0] for kind, found in probes.faults.items()}
+    # A minimum that is flatter than a parabola is stiffer on both sides, and a kink only on one.
+    faults["singular"] |= _APART * largest(probes.slope[0]) > largest(probes.slope[1:])
     # The tilt is as large as the gradient's terms, so the slope is the condition number of x.
     blurred = ~(largest(probes.slope[0]) * eps(ahead) <= levels(ahead).accepted)
     faults["imprecise"] |= blurred & ~faults["singular"]

@@ -158,6 +158,15 @@ def test_check_says_why_a_derivative_cannot_be_trusted():
     assert kinds(np.eye(2), [1, np.nan], [1, 1]) == ["no solution"]
 
 
+def test_check_calls_a_minimum_singular_if_it_is_flatter_than_a_parabola():
+    def g(x):
+        return (x - 1) ** 4
+
+    for x in 1.0, 0.9999998, 0.0:
+        report = bssm.check(g, None, x, samples=8, derivative=True)
+        assert [finding.kind for finding in report.findings] == ["singular"]
+
+
 REGIONS = {
     "polyhedron": lambda t: (bssm.Polyhedron(t[None], t[:1], lower=-t), None),
     "ball": lambda t: (bssm.ConvexSet(lambda x: x / jnp.maximum(bssm.norm(x) / t[0], 1)), None),
