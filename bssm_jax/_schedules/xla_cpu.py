@@ -28,7 +28,7 @@ _PLAIN = """
     exp exp2 expm1 floor fused_max fused_sum gather ge gt integer_pow iota is_finite jit le log
     log1p logistic lt lt_to max min mul ne neg not one_minus_square optimization_barrier or pad
     platform_index polynomial pow reduce reduce_and
-    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan
+    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt ruled scan
     select_n shift_left shift_right_logical sign sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tan tanh transpose unstack while xor
 """
