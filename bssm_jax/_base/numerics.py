@@ -29,6 +29,11 @@ def _sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     return root, tangents[0] * (0.5 / jnp.where(root == 0, eps(root) ** 0.5, root))
 
 
+def valued(x: Array, value: Array) -> Array:
+    """This value, which is close to x, with the derivative of x."""
+    return lax.stop_gradient(value) + (x - lax.stop_gradient(x))
+
+
 def eps(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax._base import jaxprs
-from bssm_jax._base.forward import directional
+from bssm_jax._base.forward import products
 from bssm_jax._base.numerics import eps, full_precision, norm, ratio, scatter_like
 from bssm_jax._derivatives.kkt import Pattern
 from bssm_jax._engine.model import Model
@@ -23,7 +23,7 @@ from bssm_jax._objective.supports import Ball, Interval
 
 _REACH = 2.5  # A weight vanishes if its slope would take it to zero within so many times |t|.
 _DIGITS = 2.0**-10  # The weight of a length must change when that length changes by this share.
-_GROWTH = 8
+_GROWTH = 8  # A margin at which it does not is widened by this factor.
 
 
 class _Weighed(NamedTuple):
@@ -48,7 +48,8 @@ def without_weightless_kinks(model: Model, at: Pattern) -> Pattern:
     if not model.has_kinks or _has_constant_weights(model, at):
         return at
     with full_precision():
-        found, change = as_written(x), _random_change(lambda x: as_written(x).arguments, x)
+        found = as_written(x)
+        change = _argument_changes(lambda x: as_written(x).arguments, x, found.arguments)
         distance, reach = (model.pooled(t, norm) for t in (found.arguments, change))
         margin = eps(reach) ** 0.7 * (reach + at.mu)
         margin, slope, vanishes, _ = _weighed(model, at, found, distance, margin)
@@ -59,7 +60,7 @@ def without_weightless_kinks(model: Model, at: Pattern) -> Pattern:
     offsets = jnp.where(moves, least * ratio(change, reach) - found.arguments, 0)
     # A slack hinge rises by a trace too, since a power below 2 has no finite curvature at 0.
     trace = jnp.where((slope != 0) & (vanishes | (distance > margin)), eps(margin) * margin, 0)
-    nudges = _shared(model, jnp.where(moves, least - distance, trace))
+    nudges = model.shared(jnp.where(moves, least - distance, trace))
     return at._replace(mu=jnp.where(vanishes, 0, at.mu), nudges=nudges, offsets=offsets)
 
 
@@ -97,7 +98,7 @@ def _weights_and_slopes(
 
     def weigh(block: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
         here = has_apex & (blocks == block)
-        lift = _shared(model, jnp.where(here, margin, 0))
+        lift = model.shared(jnp.where(here, margin, 0))
         weight, rise = jax.jvp(_weights(model, x, y), (gaps + lift,), (signs * lift,))
         own = weight, ratio(signs * rise, margin)
         return jax.tree.map(lambda new, old: jnp.where(here, new, old), own, known)
@@ -116,18 +117,11 @@ def _has_constant_weights(model: Model, at: Pattern) -> bool:
     return jaxpr.invars[0] not in jaxprs.pruned(jaxpr)[1]
 
 
-def _random_change(f: Callable[[Array], Array], x: Array) -> Array:
-    """The change in f as each variable changes by its size. It puts kinks on consistent sides."""
+def _argument_changes(arguments: Callable[[Array], Array], x: Array, at_x: Array) -> Array:
+    """Their change as each variable changes by its size. It puts kinks on consistent sides."""
     step = scatter_like(x) * (jnp.abs(x) + float(jnp.finfo(x.dtype).tiny) ** 0.25)
-    if (along := directional(f, x)) is not None:
-        return along(step)
-    share = eps(x) ** 0.5
-    return (f(x + share * step) - f(x)) / share
-
-
-def _shared(model: Model, values: Array) -> Array:
-    """The value of each kink, shared among its entries."""
-    return values / model.pooled(jnp.ones_like(values), jnp.sum)
+    share = jnp.asarray(eps(x) ** 0.5, x.dtype)
+    return products(arguments, x, at_x, lambda v: (x + share * v, share))(step)
 
 
 def _is_of(model: Model, *kinds: type) -> Array:

@@ -143,9 +143,8 @@ def _random_change(a: Array) -> Array:
     noise = scatter_like(jnp.zeros(a.size, size.dtype), a.size).reshape(a.shape)
     if a.ndim > 1 and a.shape[-1] == a.shape[-2]:
         noise = jnp.where(jnp.all(whole == whole.mT), noise + noise.mT, noise)
-    return jnp.zeros_like(a) + (jnp.where(size > 0, size / jnp.sqrt(count), 1) * noise).astype(
-        a.dtype
-    )
+    typical = jnp.where(size > 0, size / jnp.sqrt(count), 1)
+    return jnp.zeros_like(a) + (typical * noise).astype(a.dtype)
 
 
 def perturbed(data: T, tangent: T) -> tuple[list[Array], list[Array], Callable[..., T]]:

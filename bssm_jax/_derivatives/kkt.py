@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from bssm_jax._base.numerics import dot, full_precision, ratio
+from bssm_jax._base.numerics import dot, full_precision, ratio, valued
 from bssm_jax._base.pytree import Module
 from bssm_jax._engine.model import Model
 from bssm_jax._objective.smoothing import Smoothing
@@ -91,7 +91,7 @@ class Conditions(Module):
         active = self.active(at)
         assert active is not None
         # A run may end just off a bound, because the slope on the bound itself is infinite.
-        x = jnp.where(active.free, x, at.x + (active.point - lax.stop_gradient(active.point)))
+        x = jnp.where(active.free, x, valued(active.point, at.x))
         in_x, in_y = self.gradients(x, y, at)
         return x, in_x + jax.grad(self.region.penalty)(x), in_y
 

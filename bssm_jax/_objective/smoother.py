@@ -17,7 +17,7 @@ class Smoothing(NamedTuple):
 
     multipliers: Array
     mu: Array | None  # μ = 1/ρ. None holds the multipliers fixed, which gives the Lagrangian
-    nudges: Array  # zeros added to the kinks; the gradient in them is each kink's weight in φ
+    nudges: Array  # These are added to the kinks, so the gradient in them is each kink's weight.
     offsets: Array | None = None  # With μ = 0, these move the point at which a kink has its slope.
 
     def part(self, span: slice) -> "Smoothing":

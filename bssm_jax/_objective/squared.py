@@ -46,10 +46,8 @@ class _Rewriter:
         base = slopes.squared(self.graph, eqn)
         is_plain = base is not None and base.aval.shape == eqn.outvars[0].aval.shape
         if is_plain and (square := self._square(base, _MOST_STEPS)) is not None:
-            eqn, self.has_changed = (
-                eqn.replace(primitive=lax.copy_p, params={}, invars=[square]),
-                True,
-            )
+            eqn = eqn.replace(primitive=lax.copy_p, params={}, invars=[square])
+            self.has_changed = True
         elif eqn.primitive.name in ("cond", "scan"):
             eqn = eqn.replace(params={key: self._within(v) for key, v in eqn.params.items()})
         self.eqns.append(eqn)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bssm_jax._base import inputs
-from bssm_jax._base.numerics import dot, eps, magnitude, ratio
+from bssm_jax._base.numerics import dot, eps, magnitude, ratio, valued
 from bssm_jax._base.pytree import Layout, PyTree, select
 from bssm_jax.constraints import active_set
 from bssm_jax.constraints.active import Active, reaches
@@ -209,7 +209,7 @@ class Halfspaces(Region):
         exact = self._exact(y, face, errors, y - z)
         flat = Flat(self.rows, work, scale, work.limits(self.rows.lower, self.rows.upper))
         smooth = scale * as_projection(y / scale, z / scale, flat)
-        return _valued(smooth, jnp.where(stays, self.box.repair(z), exact)), face
+        return valued(smooth, jnp.where(stays, self.box.repair(z), exact)), face
 
     def _sides(self, face: _Face) -> Array:
         """For each row, the side on which the face holds it, or 0."""
@@ -227,7 +227,7 @@ class Halfspaces(Region):
         errors = jnp.where(work.pinned, jnp.inf, face.scale * errors + 4 * eps(y) * jnp.abs(step))
         errors = jnp.minimum(errors, 4 * self.column_units * self.rounding(y / self.column_units))
         nearest = jnp.where(y - lower <= upper - y, lower, upper)
-        return _valued(x, jnp.where(jnp.minimum(y - lower, upper - y) <= errors, nearest, y))
+        return valued(x, jnp.where(jnp.minimum(y - lower, upper - y) <= errors, nearest, y))
 
     def rounding(self, x: Array) -> Array:
         return active_set.rounding(x)
@@ -270,7 +270,7 @@ class Halfspaces(Region):
         given, (self, x, y, face) = y, lax.stop_gradient((self, x, y, face))
         excess = jnp.abs(self._excess(face, x))
         on_face = jnp.all(excess <= 4 * self.slack_rounding(x)[face.work.row])
-        return _valued(given, lax.cond(on_face, along, lambda: y))
+        return valued(given, lax.cond(on_face, along, lambda: y))
 
     def tangent(self, face: _Face, v: Array, inverse_weights: Array | None = None) -> Array:
         return face.scale * self._scaled_tangent(face, v / face.scale)
@@ -285,7 +285,7 @@ class Halfspaces(Region):
 
     def repair(self, x: Array) -> Array:
         stated = Bounds(self.rows.lower[-x.size :], self.rows.upper[-x.size :])
-        return _valued(stated.repair(x), self.box.repair(x))
+        return valued(stated.repair(x), self.box.repair(x))
 
     def working_set(self, face: _Face) -> tuple[Array, Array]:
         return face.work.row, face.work.side
@@ -355,8 +355,3 @@ class Halfspaces(Region):
     def slacks(self, x: Array) -> Array:
         values = self.rows.values(x)
         return jnp.stack([values - self.rows.lower, self.rows.upper - values])
-
-
-def _valued(x: Array, value: Array) -> Array:
-    """This value, which differs from x by rounding, with the derivative of x."""
-    return lax.stop_gradient(value) + (x - lax.stop_gradient(x))

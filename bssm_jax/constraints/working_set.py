@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bssm_jax._base.numerics import dot, eps, length, ratio
+from bssm_jax._base.numerics import dot, eps, length, ratio, valued
 
 
 class Rows(NamedTuple):
@@ -212,7 +212,7 @@ def as_projection(y: Array, z: Array, flat: Flat) -> Array:
 def _as_projection_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     smooth, tangent = jax.jvp(_smooth_projection, primals[1:], tangents[1:])
     # Keep the exact value, but let higher derivatives see the smooth function.
-    return lax.stop_gradient(primals[0]) + (smooth - lax.stop_gradient(smooth)), tangent
+    return valued(smooth, primals[0]), tangent
 
 
 def _smooth_projection(z: Array, flat: Flat) -> Array:
